@@ -1,0 +1,17 @@
+//! Generates Rust types from `proto/`, with a compiler written in Rust so that no `protoc` is needed.
+
+use std::error::Error;
+use std::fs;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let mut schemas =
+        fs::read_dir("proto")?.map(|file| Ok(file?.path())).collect::<std::io::Result<Vec<_>>>()?;
+    schemas.retain(|path| path.extension().is_some_and(|extension| extension == "proto"));
+    schemas.sort();
+    prost_build::Config::new()
+        .bytes(["."])
+        .include_file("schemas.rs")
+        .compile_fds(protox::compile(schemas, ["proto"])?)?;
+    Ok(())
+}

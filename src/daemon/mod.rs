@@ -1,0 +1,1 @@
+//! Runs a node on real sockets, disks and time.

@@ -1,0 +1,23 @@
+//! The vocabulary that every layer shares. Depends on nothing else in the crate.
+
+mod ids;
+mod position;
+mod qos;
+mod time;
+
+pub use ids::{BootId, NodeId, RingId};
+pub use position::{Cursor, Epoch, InvalidCursor, Position, Seq};
+pub use qos::{InvalidQos, Qos};
+pub use time::Time;
+
+/// The generator passed into the protocols. Its output depends only on its seed, on any platform.
+pub type Rng = rand_pcg::Pcg64Mcg;
+
+/// The largest payload of one message, in bytes.
+pub const MAX_PAYLOAD: usize = 1 << 20;
+
+/// The most voters that a roster holds.
+pub const MAX_VOTERS: usize = 32;
+
+/// The longest name of a node, in bytes.
+pub const MAX_NAME: usize = 63;

@@ -1,0 +1,1 @@
+//! One pure state machine that composes the protocols.

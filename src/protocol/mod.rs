@@ -1,0 +1,6 @@
+//! The protocols, as pure state machines.
+//!
+//! Nothing here does I/O, reads a clock or owns a random source. Input arrives through `handle_*`
+//! methods, which are given the time; effects are collected by `poll_*` methods.
+
+pub mod rmp;

@@ -1,0 +1,56 @@
+//! What RMP asks of the disk.
+
+use bytes::Bytes;
+
+use super::Entry;
+use crate::model::{Epoch, NodeId, Position, RingId, Seq};
+
+/// Who a node is, and what it has promised. Valid only together with the log it was stored with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub node: NodeId,
+    /// The ring that the log belongs to, once the node has founded or met one.
+    pub ring: Option<RingId>,
+    /// The node takes no part in a lower epoch (rule 3).
+    pub promise: Epoch,
+    /// Rings whose logs this node has set aside. It can return to one only under a new id (rule 9).
+    pub left: Vec<RingId>,
+}
+
+impl Identity {
+    /// A node that has never been in a ring.
+    pub fn fresh(node: NodeId) -> Self {
+        Self { node, ring: None, promise: Epoch::default(), left: Vec::new() }
+    }
+}
+
+/// The replicated state as of a settled position, which stands in for the entries up to there.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Snapshot {
+    pub position: Position,
+    /// An encoded `redy.log.State`.
+    pub state: Bytes,
+}
+
+/// A change to what is on disk.
+///
+/// Jobs take effect in order: after a crash, the disk holds the effects of some prefix of them that
+/// includes every job reported as synced.
+#[derive(Clone, Debug)]
+pub enum Job {
+    /// Replaces the identity.
+    Identity(Identity),
+    /// Adds the entry that follows the last one.
+    Append(Entry),
+    /// Removes the entries after this position, which ends an entry and is not below a settled one.
+    Truncate(Position),
+    /// Notes that the entries through this seq are settled: committed, and delivered at their level.
+    /// It causes no write of its own, but rides on the next append, so a crash may lose it.
+    Settled(Seq),
+    /// Records a snapshot of this log, after which the entries that it covers may be deleted.
+    Snapshot(Snapshot),
+    /// Replaces the whole log by a peer's snapshot. The next entry follows its position.
+    Install(Snapshot),
+    /// Sets the log aside, and starts an empty one under this identity, in one atomic step.
+    Replace(Identity),
+}

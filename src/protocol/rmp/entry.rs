@@ -1,0 +1,104 @@
+//! Entries of the log.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use prost::Message as _;
+
+use super::{List, Packet, PacketId};
+use crate::model::{Epoch, Position, Seq};
+use crate::wire::proto::log as pb;
+
+/// One step of the log. Cloning it copies no payload.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub epoch: Epoch,
+    /// The first of the seqs that it takes.
+    pub first: Seq,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Body {
+    /// A new roster or ring. Takes one seq.
+    List(Arc<List>),
+    /// A sender's packet. Takes one seq for each message.
+    Packet { id: PacketId, packet: Arc<Packet>, repeats: Vec<Repeat> },
+}
+
+/// A message whose publish id was already in the log. It takes a seq but is never delivered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Repeat {
+    /// Its place in the packet. A packet's repeats are in rising order of this.
+    pub index: u32,
+    /// The seq of the message that it repeats.
+    pub original: Seq,
+}
+
+/// Bytes that do not hold what they should.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("malformed {0}")]
+pub struct Malformed(pub &'static str);
+
+impl Entry {
+    /// What an entry costs in memory besides its payload, roughly.
+    const OVERHEAD: usize = 256;
+
+    /// The position of the last seq that it takes.
+    pub fn last(&self) -> Position {
+        let extra = self.packet().map_or(0, |packet| u64::from(packet.count) - 1);
+        Position { epoch: self.epoch, seq: self.first + extra }
+    }
+
+    /// The packet, unless this is a list.
+    pub fn packet(&self) -> Option<&Arc<Packet>> {
+        match &self.body {
+            Body::List(_) => None,
+            Body::Packet { packet, .. } => Some(packet),
+        }
+    }
+
+    /// The bytes that it counts for against a limit.
+    pub fn weight(&self) -> usize {
+        Self::OVERHEAD + self.packet().map_or(0, |packet| packet.encoded().len())
+    }
+
+    pub fn to_proto(&self) -> pb::Entry {
+        let body = match &self.body {
+            Body::List(list) => pb::entry::Body::List(list.to_proto()),
+            Body::Packet { id, packet, repeats } => pb::entry::Body::Ordered(pb::Ordered {
+                id: (*id).into(),
+                packet: packet.encoded().clone(),
+                repeats: repeats
+                    .iter()
+                    .map(|repeat| pb::Repeat { index: repeat.index, original: repeat.original.0 })
+                    .collect(),
+            }),
+        };
+        pb::Entry {
+            first: Position { epoch: self.epoch, seq: self.first }.into(),
+            body: Some(body),
+        }
+    }
+
+    pub fn from_proto(entry: pb::Entry) -> Result<Self, Malformed> {
+        let body = match entry.body.ok_or(Malformed("entry"))? {
+            pb::entry::Body::List(list) => Body::List(Arc::new(List::from_proto(list)?)),
+            pb::entry::Body::Ordered(ordered) => Body::Packet {
+                id: ordered.id.into(),
+                packet: Arc::new(Packet::decode(ordered.packet)?),
+                repeats: ordered
+                    .repeats
+                    .iter()
+                    .map(|repeat| Repeat { index: repeat.index, original: Seq(repeat.original) })
+                    .collect(),
+            },
+        };
+        let Position { epoch, seq } = entry.first.into();
+        Ok(Self { epoch, first: seq, body })
+    }
+
+    pub fn decode(bytes: Bytes) -> Result<Self, Malformed> {
+        Self::from_proto(pb::Entry::decode(bytes).map_err(|_| Malformed("entry"))?)
+    }
+}

@@ -1,0 +1,13 @@
+//! The Reliable Multicasting Protocol: one order for all messages, replicated on a ring of voters.
+
+mod durable;
+mod entry;
+mod list;
+mod packet;
+mod service;
+
+pub use durable::{Identity, Job, Snapshot};
+pub use entry::{Body, Entry, Malformed, Repeat};
+pub use list::{List, Member, Voter};
+pub use packet::{Batch, Message, Packet, PacketId, Sender};
+pub use service::*;

@@ -1,0 +1,234 @@
+//! Packets: the messages that one node publishes together, which the ring orders as one.
+
+use bytes::Bytes;
+use prost::Message as _;
+use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
+
+use super::Malformed;
+use crate::model::{MAX_NAME, MAX_PAYLOAD, MAX_VOTERS, NodeId, Qos, Seq};
+use crate::wire::proto::log as pb;
+
+/// A stream of packets from one node (rule 8).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Sender {
+    pub node: NodeId,
+    /// Random, and new with each boot.
+    pub stream: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PacketId {
+    pub sender: Sender,
+    /// From 1, without gaps.
+    pub counter: u64,
+}
+
+/// The hash of a publisher's `--id`.
+pub type PublishId = [u8; 16];
+
+/// Messages gathered to become one packet.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    /// An encoded `redy.log.Messages`.
+    messages: Vec<u8>,
+    count: u32,
+    ids: Vec<pb::PublishId>,
+    topic: String,
+}
+
+impl Batch {
+    /// What a packet should not grow past: it still leaves in one segmented send.
+    const TARGET_SIZE: usize = 48 * 1024;
+    /// What a publish id adds to a packet, at most.
+    const ID_SIZE: usize = 26;
+
+    /// Whether a message of this size belongs in this batch. An empty batch has room for any.
+    pub fn has_room(&self, topic: &str, payload: &[u8]) -> bool {
+        self.is_empty() || self.size() + topic.len() + payload.len() <= Self::TARGET_SIZE
+    }
+
+    /// Adds a message, whose topic and size the caller has checked. If the log already has a recent
+    /// message with the same `id`, this one is not delivered.
+    pub fn push(&mut self, topic: &str, payload: &[u8], id: Option<&str>) {
+        let repeated = topic == self.topic;
+        if !repeated {
+            topic.clone_into(&mut self.topic);
+        }
+        // Written by hand, because the generated type would need its own copy of the payload.
+        let fields = [(1, if repeated { &[] } else { topic.as_bytes() }), (2, payload)];
+        let present = || fields.into_iter().filter(|(_, value)| !value.is_empty());
+        let length: usize = present()
+            .map(|(_, value)| 1 + encoded_len_varint(value.len() as u64) + value.len())
+            .sum();
+        encode_key(1, WireType::LengthDelimited, &mut self.messages);
+        encode_varint(length as u64, &mut self.messages);
+        for (tag, value) in present() {
+            encode_key(tag, WireType::LengthDelimited, &mut self.messages);
+            encode_varint(value.len() as u64, &mut self.messages);
+            self.messages.extend_from_slice(value);
+        }
+        if let Some(id) = id {
+            let hash = blake3::hash(id.as_bytes());
+            let hash = Bytes::copy_from_slice(&hash.as_bytes()[..size_of::<PublishId>()]);
+            self.ids.push(pb::PublishId { index: self.count, hash });
+        }
+        self.count += 1;
+    }
+
+    /// The number of messages.
+    pub fn count(&self) -> u32 {
+        self.count
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// The bytes that the messages take.
+    pub fn size(&self) -> usize {
+        self.messages.len() + self.ids.len() * Self::ID_SIZE
+    }
+}
+
+/// One or more messages from one node, at one level.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Packet {
+    /// The name of the node that published them.
+    pub sender: String,
+    pub qos: Qos,
+    /// How far the log was settled when the sender's stream was opened.
+    pub opened: Seq,
+    /// The number of messages, at least 1.
+    pub count: u32,
+    /// Each publish id, with the index of its message, in rising order of index.
+    pub ids: Vec<(u32, PublishId)>,
+    messages: Bytes,
+    encoded: Bytes,
+}
+
+/// A message in a packet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    pub topic: Bytes,
+    pub payload: Bytes,
+}
+
+impl Packet {
+    /// The largest encoded packet: the largest payload, with room for its topic and headers.
+    pub const MAX_SIZE: usize = MAX_PAYLOAD + 4096;
+
+    /// Seals a batch, which is not empty.
+    pub fn new(sender: &str, qos: Qos, opened: Seq, batch: Batch) -> Self {
+        let (level, copies) = match qos {
+            Qos::Unreliable => (pb::Level::Unreliable, 0),
+            Qos::Reliable => (pb::Level::Reliable, 0),
+            Qos::Source => (pb::Level::Source, 0),
+            Qos::Total => (pb::Level::Total, 0),
+            Qos::K(copies) => (pb::Level::K, copies.into()),
+            Qos::Majority => (pb::Level::Majority, 0),
+            Qos::All => (pb::Level::All, 0),
+        };
+        let packet = pb::Packet {
+            sender: sender.to_owned(),
+            level: level.into(),
+            copies,
+            opened: opened.0,
+            count: batch.count,
+            ids: batch.ids,
+            messages: batch.messages.into(),
+        };
+        Self::decode(packet.encode_to_vec().into()).expect("a checked batch makes a valid packet")
+    }
+
+    pub fn decode(encoded: Bytes) -> Result<Self, Malformed> {
+        const MALFORMED: Malformed = Malformed("packet");
+        let packet = pb::Packet::decode(encoded.clone()).map_err(|_| MALFORMED)?;
+        // A level from a later release reads as the default, which is the cautious choice.
+        let qos = match packet.level() {
+            pb::Level::Unreliable => Qos::Unreliable,
+            pb::Level::Reliable => Qos::Reliable,
+            pb::Level::Source => Qos::Source,
+            pb::Level::Total => Qos::Total,
+            pb::Level::K => Qos::K(packet.copies.clamp(1, MAX_VOTERS as u32) as u8),
+            pb::Level::Majority => Qos::Majority,
+            pb::Level::All => Qos::All,
+        };
+        let ids = packet
+            .ids
+            .iter()
+            .map(|id| Ok((id.index, id.hash[..].try_into().map_err(|_| MALFORMED)?)))
+            .collect::<Result<Vec<_>, _>>()?;
+        let plausible = (1..=packet.messages.len()).contains(&(packet.count as usize))
+            && encoded.len() <= Self::MAX_SIZE
+            && packet.sender.len() <= MAX_NAME
+            && ids.is_sorted_by(|a, b| a.0 < b.0)
+            && ids.last().is_none_or(|&(index, _)| index < packet.count);
+        if !plausible {
+            return Err(MALFORMED);
+        }
+        let pb::Packet { sender, opened, count, messages, .. } = packet;
+        Ok(Self { sender, qos, opened: Seq(opened), count, ids, messages, encoded })
+    }
+
+    /// The bytes that are sent and stored.
+    pub fn encoded(&self) -> &Bytes {
+        &self.encoded
+    }
+
+    /// The messages, in order. The ring never looks at them, so only here can they turn out to be
+    /// malformed, and then on every node alike.
+    pub fn messages(&self) -> Result<Vec<Message>, Malformed> {
+        let decoded = pb::Messages::decode(self.messages.clone())
+            .ok()
+            .filter(|decoded| decoded.messages.len() == self.count as usize)
+            .ok_or(Malformed("messages"))?;
+        let mut topic = Bytes::new();
+        let with_topic = |message: pb::Message| {
+            if !message.topic.is_empty() {
+                topic = message.topic;
+            }
+            Message { topic: topic.clone(), payload: message.payload }
+        };
+        Ok(decoded.messages.into_iter().map(with_topic).collect())
+    }
+}
+
+impl From<PacketId> for Option<pb::PacketId> {
+    fn from(PacketId { sender, counter }: PacketId) -> Self {
+        Some(pb::PacketId { node: sender.node.0, stream: sender.stream, counter })
+    }
+}
+
+impl From<Option<pb::PacketId>> for PacketId {
+    fn from(id: Option<pb::PacketId>) -> Self {
+        let pb::PacketId { node, stream, counter } = id.unwrap_or_default();
+        Self { sender: Sender { node: NodeId(node), stream }, counter }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn messages_come_out_as_they_went_in() {
+        let sent = [("a", &b"one"[..]), ("a", b""), ("b/c", &[0xff; 300]), ("a", b"two")];
+        let mut batch = Batch::default();
+        for (topic, payload) in sent {
+            batch.push(topic, payload, None);
+        }
+        let packet = Packet::new("pi-1", Qos::K(2), Seq(7), batch);
+        let messages = packet.messages().unwrap();
+        let received: Vec<_> = messages
+            .iter()
+            .map(|message| (str::from_utf8(&message.topic).unwrap(), &message.payload[..]))
+            .collect();
+        assert_eq!(received, sent);
+        assert_eq!((packet.qos, packet.opened, packet.count), (Qos::K(2), Seq(7), 4));
+    }
+
+    #[test]
+    fn a_packet_without_messages_is_malformed() {
+        assert_eq!(Packet::decode(Bytes::new()), Err(Malformed("packet")));
+    }
+}

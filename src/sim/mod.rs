@@ -1,0 +1,1 @@
+//! Runs nodes on virtual time, network and disks.
