@@ -4,3 +4,4 @@
 //! methods, which are given the time; effects are collected by `poll_*` methods.
 
 pub mod rmp;
+pub mod trickle;
