@@ -1,1 +1,3 @@
 //! Runs nodes on virtual time, network and disks.
+
+pub mod disk;
