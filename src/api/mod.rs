@@ -1,1 +1,25 @@
 //! The HTTP API.
+//!
+//! Routes never touch the node. They send [`Request`]s through an [`Inbox`] to the event loop that
+//! owns it. The shapes that cross the socket are defined here too, and the client shares them.
+
+mod event;
+pub mod framing;
+mod inbox;
+mod listener;
+mod problem;
+pub mod query;
+mod receipt;
+mod routes;
+mod server;
+mod status;
+
+pub use event::{Event, Message, RingChange, SeqRange};
+pub use inbox::{Inbox, Request};
+pub use listener::{ListenError, tune};
+pub use problem::{Problem, ProblemBody, Verdict};
+pub use receipt::{Receipt, Run};
+pub use server::{IDLE_TIMEOUT, Server};
+pub use status::{
+    ArtifactStatus, NodeStatus, OutboxStatus, PeerStatus, RingStatus, Role, Status, SubsystemStatus,
+};

@@ -4,11 +4,13 @@ mod ids;
 mod position;
 mod qos;
 mod time;
+mod topic;
 
 pub use ids::{BootId, NodeId, RingId};
 pub use position::{Cursor, Epoch, InvalidCursor, Position, Seq};
 pub use qos::{InvalidQos, Qos};
 pub use time::Time;
+pub use topic::{Filter, InvalidFilter, InvalidTopic, MAX_TOPIC, check_topic};
 
 /// The generator passed into the protocols. Its output depends only on its seed, on any platform.
 pub type Rng = rand_pcg::Pcg64Mcg;

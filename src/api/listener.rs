@@ -1,0 +1,116 @@
+//! The sockets that the API listens on.
+
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt as _, MetadataExt as _, PermissionsExt as _};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixSocket, UnixStream};
+
+const BACKLOG: u32 = 1024;
+
+/// Why the daemon cannot listen where it was told to.
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error("another process is listening on {0}; stop it, or set `api.socket` to another path")]
+    InUse(PathBuf),
+    #[error("{0} exists and is not a socket; move it, or set `api.socket` to another path")]
+    NotASocket(PathBuf),
+    #[error(
+        "cannot listen on {path}: {cause}; set `api.socket` to a short path in a directory that \
+         this user can write"
+    )]
+    Unix { path: PathBuf, cause: io::Error },
+    #[error("cannot listen on {address}: {cause}; set `{key}` to a free address of this host")]
+    Tcp { key: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("the API's token is empty; put a long random one in `api.token_file`")]
+    EmptyToken,
+}
+
+/// A source of connections.
+pub(super) trait Listener: Send + Sync + 'static {
+    type Stream: AsyncRead + AsyncWrite + Unpin + Send;
+
+    fn next(&self) -> impl Future<Output = io::Result<Self::Stream>> + Send;
+}
+
+impl Listener for TcpListener {
+    type Stream = TcpStream;
+
+    async fn next(&self) -> io::Result<TcpStream> {
+        let (stream, _) = self.accept().await?;
+        tune(&stream)?;
+        Ok(stream)
+    }
+}
+
+/// Makes a connection send at once, and notice a peer that vanished while a stream was idle.
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    let keepalive = TcpKeepalive::new()
+        .with_time(Duration::from_secs(30))
+        .with_interval(Duration::from_secs(10))
+        .with_retries(3);
+    stream.set_nodelay(true)?;
+    SockRef::from(stream).set_tcp_keepalive(&keepalive)
+}
+
+/// A Unix socket that removes its file when it is dropped.
+pub(super) struct SocketFile {
+    listener: UnixListener,
+    path: PathBuf,
+    inode: u64,
+}
+
+impl SocketFile {
+    /// Listens at `path`, in place of a socket that a dead process left there.
+    pub(super) async fn bind(path: &Path) -> Result<Self, ListenError> {
+        let failed = |cause| ListenError::Unix { path: path.to_owned(), cause };
+        match fs::symlink_metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(failed(error)),
+            Ok(file) if !file.file_type().is_socket() => {
+                return Err(ListenError::NotASocket(path.to_owned()));
+            }
+            Ok(_) => match UnixStream::connect(path).await {
+                Ok(_) => return Err(ListenError::InUse(path.to_owned())),
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    fs::remove_file(path).map_err(failed)?;
+                }
+                Err(error) => return Err(failed(error)),
+            },
+        }
+        Self::create(path).map_err(failed)
+    }
+
+    fn create(path: &Path) -> io::Result<Self> {
+        let socket = UnixSocket::new_stream()?;
+        socket.bind(path)?;
+        // No one can connect before `listen`, so the umask's mode is never in force.
+        fs::set_permissions(path, Permissions::from_mode(0o660))?;
+        let inode = fs::symlink_metadata(path)?.ino();
+        Ok(Self { listener: socket.listen(BACKLOG)?, path: path.to_owned(), inode })
+    }
+}
+
+impl Listener for SocketFile {
+    type Stream = UnixStream;
+
+    async fn next(&self) -> io::Result<UnixStream> {
+        Ok(self.listener.accept().await?.0)
+    }
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        // Another daemon may have put its own socket there since.
+        if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode)
+            && let Err(error) = fs::remove_file(&self.path)
+        {
+            tracing::warn!(path = %self.path.display(), %error, "cannot remove the API's socket");
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The query parameters of the routes.
+//!
+//! An unknown parameter is an error: a misspelt `qos` or `id` must not silently change a guarantee.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Problem;
+use crate::model::{Qos, Seq};
+use crate::protocol::rmp::Start;
+
+/// How long a publish waits, unless told otherwise.
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The longest publish id, in bytes.
+const MAX_ID: usize = 1024;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StatusQuery {
+    pub wait: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PublishQuery {
+    pub topic: Option<String>,
+    pub qos: Option<String>,
+    pub id: Option<String>,
+    pub queue: Option<bool>,
+    pub timeout: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SubscribeQuery {
+    pub filter: Option<String>,
+    pub from: Option<String>,
+    pub after: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ForgetQuery {
+    pub name: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NoQuery {}
+
+/// How a publisher's messages are to be published.
+#[derive(Clone, Copy, Debug)]
+pub struct Terms {
+    pub qos: Qos,
+    pub queue: bool,
+    pub timeout: Duration,
+}
+
+impl StatusQuery {
+    pub fn wait(&self) -> Result<Option<Duration>, Problem> {
+        duration("wait", self.wait.as_deref())
+    }
+}
+
+impl PublishQuery {
+    /// Checks everything but the topic.
+    pub fn terms(&self) -> Result<Terms, Problem> {
+        self.id.as_deref().map(check_id).transpose()?;
+        let qos = self.qos.as_deref().map(str::parse).transpose().map_err(Problem::invalid)?;
+        let terms = Terms {
+            qos: qos.unwrap_or_default(),
+            queue: self.queue.unwrap_or(false),
+            timeout: duration("timeout", self.timeout.as_deref())?.unwrap_or(DEFAULT_TIMEOUT),
+        };
+        if terms.qos == Qos::Unreliable && (terms.queue || self.id.is_some()) {
+            return Err(unlogged());
+        }
+        Ok(terms)
+    }
+}
+
+impl SubscribeQuery {
+    pub fn start(&self) -> Result<Start, Problem> {
+        match (&self.from, &self.after) {
+            (None, None) => Ok(Start::Now),
+            (Some(from), None) => Ok(Start::From(parse_from(from).map_err(Problem::invalid)?)),
+            (None, Some(after)) => Ok(Start::After(after.parse().map_err(Problem::invalid)?)),
+            (Some(_), Some(_)) => Err(Problem::invalid("give either `from` or `after`, not both")),
+        }
+    }
+}
+
+/// Reads a seq or the word `start`.
+pub fn parse_from(text: &str) -> Result<Seq, String> {
+    match text.parse() {
+        Ok(seq) => Ok(Seq(seq).max(Seq(1))),
+        Err(_) if text.eq_ignore_ascii_case("start") => Ok(Seq(1)),
+        Err(_) => Err(format!("{text:?} is not a place in the log; give a seq, or `start`")),
+    }
+}
+
+/// Checks a publish id. An empty one is most likely an unset variable, and would make every message
+/// a repeat of the first.
+pub fn check_id(id: &str) -> Result<(), Problem> {
+    match id.len() {
+        1..=MAX_ID => Ok(()),
+        length => Err(Problem::invalid(format!(
+            "the id is {length} bytes long; give one of 1 to {MAX_ID} bytes, or none"
+        ))),
+    }
+}
+
+/// An unreliable message was asked for something that takes the log.
+pub(super) fn unlogged() -> Problem {
+    Problem::invalid(
+        "an unreliable message is not logged, so it cannot be queued or have an id; \
+         choose another level",
+    )
+}
+
+fn duration(name: &str, text: Option<&str>) -> Result<Option<Duration>, Problem> {
+    text.map(humantime::parse_duration).transpose().map_err(|error| {
+        Problem::invalid(format!(
+            "`{name}` is not a duration ({error}); write it like 500ms or 10s"
+        ))
+    })
+}

@@ -1,0 +1,101 @@
+//! The routes: one file for each thing that a client can do.
+
+mod auth;
+mod monitoring;
+mod publish;
+mod ring;
+mod status;
+mod stream;
+mod subscribe;
+
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::BodyDataStream;
+use axum::extract::FromRequestParts;
+use axum::http::header::{CONNECTION, HeaderName};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::routing::{get, post};
+use futures_util::StreamExt as _;
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+
+pub use auth::require_token;
+pub use monitoring::monitoring;
+
+use super::server::MAX_CONNECTIONS;
+use super::{Inbox, Problem};
+
+/// Everything under `/v1/`.
+pub fn api(inbox: Inbox) -> Router {
+    Router::new()
+        .route("/v1/status", get(status::status))
+        .route("/v1/publish", post(publish::publish))
+        .route("/v1/publish/stream", post(stream::publish_stream))
+        .route("/v1/subscribe", get(subscribe::subscribe))
+        .route("/v1/ring/leave", post(ring::leave))
+        .route("/v1/ring/forget", post(ring::forget))
+        .route("/v1/ring/recover", post(ring::recover))
+        .route("/v1/ring/adopt", post(ring::adopt))
+        .fallback(not_found)
+        .method_not_allowed_fallback(method_not_allowed)
+        .with_state(inbox)
+}
+
+/// Turns every request away, and closes its connection.
+pub fn overloaded() -> Router {
+    Router::new().fallback(async || {
+        let message =
+            format!("the daemon has {MAX_CONNECTIONS} connections; close some, and retry");
+        let status = StatusCode::SERVICE_UNAVAILABLE;
+        ([(CONNECTION, "close")], Problem::refused(status, "too_many_connections", message))
+    })
+}
+
+async fn not_found(uri: Uri) -> Problem {
+    let (path, version) = (uri.path(), env!("CARGO_PKG_VERSION"));
+    let message =
+        format!("redy {version} has no route {path}; check the path, or upgrade the daemon");
+    Problem::refused(StatusCode::NOT_FOUND, "not_found", message)
+}
+
+async fn method_not_allowed(method: Method, uri: Uri) -> Problem {
+    let message = format!("{} does not take {method}; use a method in `Allow`", uri.path());
+    Problem::refused(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message)
+}
+
+/// The query parameters. Unlike axum's extractor, it rejects with a [`Problem`].
+struct Query<T>(T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(|rejection| Problem::invalid(rejection.body_text()))
+    }
+}
+
+/// Whether a header lists this media type.
+fn names_type(headers: &HeaderMap, header: HeaderName, media_type: &str) -> bool {
+    headers
+        .get_all(header)
+        .iter()
+        .filter_map(|value| value.to_str().ok())
+        .flat_map(|value| value.split([',', ';']))
+        .any(|listed| listed.trim().eq_ignore_ascii_case(media_type))
+}
+
+/// Throws away the rest of a failed request's body, for a while. Closing the connection at once
+/// would fail the client's writes, and most clients then never read the error.
+async fn discard(mut body: BodyDataStream) {
+    const LINGER: Duration = Duration::from_secs(5);
+    let _ = timeout(LINGER, async { while let Some(Ok(_)) = body.next().await {} }).await;
+}
+
+/// The client went away, or broke the framing of HTTP, in the middle of a body.
+fn broken_body(error: axum::Error) -> Problem {
+    Problem::invalid(format!("the request's body broke off ({error}); send it again"))
+}

@@ -1,0 +1,75 @@
+//! `POST /v1/publish`: one message.
+
+use std::time::Duration;
+
+use axum::body::{Body, BodyDataStream, HttpBody as _};
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use futures_util::StreamExt as _;
+use tokio::time::timeout;
+
+use super::{Query, broken_body, discard};
+use crate::api::query::PublishQuery;
+use crate::api::{Inbox, Problem, Run};
+use crate::model::{MAX_PAYLOAD, check_topic};
+use crate::protocol::rmp::Batch;
+
+/// How long a client has to send the payload.
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) async fn publish(
+    State(inbox): State<Inbox>,
+    Query(query): Query<PublishQuery>,
+    body: Body,
+) -> Result<impl IntoResponse, Problem> {
+    let declared = body.size_hint().exact();
+    let mut body = body.into_data_stream();
+    let checked = async {
+        let terms = query.terms()?;
+        let topic = query.topic.as_deref().unwrap_or_default();
+        check_topic(topic)?;
+        let mut batch = Batch::default();
+        batch.push(topic, &read_payload(&mut body, declared).await?, query.id.as_deref());
+        Ok::<_, Problem>((terms, batch))
+    };
+    let (terms, batch) = checked.await.inspect_err(|_| drop(tokio::spawn(discard(body))))?;
+
+    // A task of its own holds the budget until the outcome, even if the client hangs up.
+    let outcome = tokio::spawn(async move {
+        let publisher = inbox.begin_publisher();
+        let outcome = inbox.submit(publisher, terms, batch).await?.outcome().await;
+        inbox.end_publisher(publisher).await;
+        outcome
+    });
+    let confirmed = outcome.await.map_err(|_| Problem::interrupted())??;
+    let mut json = Vec::new();
+    for receipt in Run::split(&confirmed, 1).into_iter().flatten() {
+        receipt.write_json(terms.qos, &mut json);
+    }
+    Ok(([(CONTENT_TYPE, "application/json")], json))
+}
+
+async fn read_payload(
+    body: &mut BodyDataStream,
+    declared: Option<u64>,
+) -> Result<Vec<u8>, Problem> {
+    if declared.is_some_and(|size| size > MAX_PAYLOAD as u64) {
+        return Err(Problem::too_large("the message", declared));
+    }
+    let read = async {
+        let mut payload = Vec::new();
+        while let Some(chunk) = body.next().await.transpose().map_err(broken_body)? {
+            if payload.len() + chunk.len() > MAX_PAYLOAD {
+                return Err(Problem::too_large("the message", None));
+            }
+            payload.extend_from_slice(&chunk);
+        }
+        Ok(payload)
+    };
+    timeout(BODY_TIMEOUT, read).await.map_err(|_| {
+        let message = format!("the payload took over {BODY_TIMEOUT:?} to arrive; send it at once");
+        Problem::refused(StatusCode::REQUEST_TIMEOUT, "slow_request", message)
+    })?
+}

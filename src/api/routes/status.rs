@@ -1,0 +1,40 @@
+//! `GET /v1/status`.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use tokio::time::{Instant, sleep};
+
+use super::Query;
+use crate::api::query::StatusQuery;
+use crate::api::{Inbox, Problem, Status};
+
+/// How often a waiting request looks again. Asking spares the event loop a list of waiters.
+const RECHECK: Duration = Duration::from_millis(20);
+
+pub(super) async fn status(
+    State(inbox): State<Inbox>,
+    Query(query): Query<StatusQuery>,
+) -> Result<Json<Status>, Problem> {
+    let wait = query.wait()?;
+    let started = Instant::now();
+    loop {
+        let status = inbox.status().await?;
+        match wait.filter(|_| !status.ring.quorum) {
+            None => return Ok(Json(status)),
+            Some(wait) if started.elapsed() >= wait => return Err(no_quorum(&status)),
+            Some(_) => sleep(RECHECK).await,
+        }
+    }
+}
+
+fn no_quorum(status: &Status) -> Problem {
+    let fix = match status.ring.voters.as_slice() {
+        [] => "it has found no ring, so start the other nodes, or check `ring.expect`".to_owned(),
+        voters => format!("it must reach a majority of {}", voters.join(", ")),
+    };
+    let message = format!("this node still has no quorum; {fix}");
+    Problem::refused(StatusCode::SERVICE_UNAVAILABLE, "no_quorum", message)
+}

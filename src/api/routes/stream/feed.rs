@@ -1,0 +1,228 @@
+//! Turns the body of a publish stream into submissions.
+
+use std::fmt::Write as _;
+use std::future::poll_fn;
+use std::mem;
+use std::sync::Arc;
+use std::task::Poll;
+
+use axum::body::BodyDataStream;
+use bytes::Bytes;
+use futures_util::StreamExt as _;
+use prost::Message as _;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::Format;
+use crate::api::framing::{Splitter, TooLong};
+use crate::api::inbox::{Ticket, reserve};
+use crate::api::query::{PublishQuery, Terms, check_id, unlogged};
+use crate::api::routes::broken_body;
+use crate::api::{Inbox, Problem};
+use crate::model::{InvalidTopic, MAX_PAYLOAD, Qos, check_topic};
+use crate::protocol::rmp::{Batch, PublisherId, Refusal};
+use crate::wire::proto::api as pb;
+
+/// The bytes that one stream may have unanswered. It leaves room in the budget for other clients.
+const WINDOW: usize = Inbox::BUDGET / 2;
+
+/// The largest payload, with room for a topic and an id.
+const MAX_FRAME: usize = MAX_PAYLOAD + 4096;
+
+/// A batch that awaits its outcome.
+pub(super) struct Submitted {
+    pub ticket: Ticket,
+    pub count: u32,
+    pub window: OwnedSemaphorePermit,
+}
+
+pub(super) struct Feed {
+    inbox: Inbox,
+    publisher: PublisherId,
+    format: Format,
+    terms: Terms,
+    window: Arc<Semaphore>,
+    /// Batches in order, then what ended the feed early, if anything did.
+    submitted: UnboundedSender<Result<Submitted, Problem>>,
+    input: Splitter,
+    batch: Batch,
+    /// The number of the next message, from 1.
+    number: u64,
+    /// Checked, unless it is still empty.
+    topic: String,
+    /// The `id` parameter, from which messages without an id of their own get one.
+    key: Option<String>,
+    /// The current message's id, or empty.
+    id: String,
+}
+
+impl Feed {
+    pub(super) fn new(
+        inbox: Inbox,
+        format: Format,
+        terms: Terms,
+        query: PublishQuery,
+    ) -> Result<(Self, UnboundedReceiver<Result<Submitted, Problem>>), Problem> {
+        if format == Format::Lines || query.topic.is_some() {
+            check_topic(query.topic.as_deref().unwrap_or_default())?;
+        }
+        let (submitted, receiver) = unbounded_channel();
+        let feed = Self {
+            publisher: inbox.begin_publisher(),
+            inbox,
+            format,
+            terms,
+            window: Arc::new(Semaphore::new(WINDOW)),
+            submitted,
+            input: Splitter::default(),
+            batch: Batch::default(),
+            number: 1,
+            topic: query.topic.unwrap_or_default(),
+            key: query.id,
+            id: String::new(),
+        };
+        Ok((feed, receiver))
+    }
+
+    pub(super) fn publisher(&self) -> PublisherId {
+        self.publisher
+    }
+
+    /// Waits for the start of the body, and keeps it for [`run`](Self::run).
+    pub(super) async fn prime(&mut self, body: &mut BodyDataStream) -> Result<(), Problem> {
+        self.input.push(&body.next().await.transpose().map_err(broken_body)?.unwrap_or_default());
+        Ok(())
+    }
+
+    /// Submits every message up to the end of the body, or up to the first that cannot be.
+    pub(super) async fn run(mut self, body: &mut BodyDataStream) {
+        let inbox = self.inbox.clone();
+        let read = tokio::select! {
+            biased;
+            read = self.read(body) => read,
+            () = inbox.closed() => Err(Refusal::Stopping.into()),
+        };
+        if let Err(problem) = self.submit().await.and(read) {
+            let _ = self.submitted.send(Err(problem));
+        }
+    }
+
+    async fn read(&mut self, body: &mut BodyDataStream) -> Result<(), Problem> {
+        loop {
+            self.gather().await?;
+            let chunk = match poll_arrived(body).await {
+                Poll::Ready(chunk) => chunk,
+                Poll::Pending => {
+                    self.submit().await?;
+                    body.next().await
+                }
+            };
+            match chunk {
+                Some(chunk) => self.input.push(&chunk.map_err(broken_body)?),
+                None => break,
+            }
+        }
+        if self.format == Format::Lines {
+            self.input.end_last_line();
+            self.gather().await?;
+        }
+        if self.input.is_empty() { Ok(()) } else { Err(self.malformed("is cut short")) }
+    }
+
+    /// Moves each whole message from the input to the batch, submitting batches as they fill.
+    async fn gather(&mut self) -> Result<(), Problem> {
+        while let Some(payload) = self.next_message()? {
+            if !self.batch.has_room(&self.topic, &payload) {
+                self.submit().await?;
+            }
+            let id = Some(self.id.as_str()).filter(|id| !id.is_empty());
+            self.batch.push(&self.topic, &payload, id);
+            self.number += 1;
+        }
+        Ok(())
+    }
+
+    /// Returns the next payload, having set `topic` and `id` for it.
+    fn next_message(&mut self) -> Result<Option<Bytes>, Problem> {
+        self.id.clear();
+        let payload = match self.format {
+            Format::Lines => self.input.next_line().map_err(|TooLong| self.too_large(None))?,
+            Format::Protobuf => {
+                let frame = self.input.next_delimited(MAX_FRAME);
+                let frame = frame.map_err(|TooLong| self.too_large(None))?;
+                frame.map(|frame| self.decode(frame)).transpose()?
+            }
+        };
+        if let Some(key) = self.key.as_deref().filter(|_| self.id.is_empty()) {
+            write!(self.id, "{key}:{}", self.number).expect("a string grows as needed");
+        }
+        Ok(payload)
+    }
+
+    fn decode(&mut self, frame: Bytes) -> Result<Bytes, Problem> {
+        let pb::Publish { topic, payload, id } =
+            pb::Publish::decode(frame).map_err(|_| self.malformed("does not decode"))?;
+        if payload.len() > MAX_PAYLOAD {
+            return Err(self.too_large(Some(payload.len() as u64)));
+        }
+        if !topic.is_empty() {
+            let topic =
+                str::from_utf8(&topic).map_err(|_| self.malformed("has a non-UTF-8 topic"))?;
+            check_topic(topic)?;
+            topic.clone_into(&mut self.topic);
+        } else if self.topic.is_empty() {
+            return Err(InvalidTopic::Empty.into());
+        }
+        if !id.is_empty() {
+            let id = str::from_utf8(&id).map_err(|_| self.malformed("has a non-UTF-8 id"))?;
+            check_id(id)?;
+            if self.terms.qos == Qos::Unreliable {
+                return Err(unlogged());
+            }
+            self.id.push_str(id);
+        }
+        Ok(payload)
+    }
+
+    async fn submit(&mut self) -> Result<(), Problem> {
+        if self.batch.is_empty() {
+            return Ok(());
+        }
+        let batch = mem::take(&mut self.batch);
+        let count = batch.count();
+        let window = reserve(&self.window, &batch).await;
+        let ticket = self.inbox.submit(self.publisher, self.terms, batch).await?;
+        // The receiver is read until this sender is dropped.
+        let _ = self.submitted.send(Ok(Submitted { ticket, count, window }));
+        Ok(())
+    }
+
+    fn too_large(&self, size: Option<u64>) -> Problem {
+        let noun = if self.format == Format::Lines { "line" } else { "message" };
+        Problem::too_large(format_args!("{noun} {}", self.number), size)
+    }
+
+    fn malformed(&self, fault: &str) -> Problem {
+        Problem::invalid(format!(
+            "message {} {fault}; send each as a varint length and a redy.api.Publish",
+            self.number
+        ))
+    }
+}
+
+/// The next piece of the body, if it has already arrived.
+///
+/// The connection's task hands over one HTTP chunk at a time, so it gets one turn to offer another.
+/// `yield_now` would also wait for the runtime to poll for I/O, and so delay a lone message.
+async fn poll_arrived(body: &mut BodyDataStream) -> Poll<Option<Result<Bytes, axum::Error>>> {
+    let mut had_turn = false;
+    poll_fn(|cx| {
+        let chunk = body.poll_next_unpin(cx);
+        if chunk.is_ready() || mem::replace(&mut had_turn, true) {
+            return Poll::Ready(chunk);
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
+}
