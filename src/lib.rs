@@ -1,4 +1,24 @@
-//! A client for the redy daemon.
+//! A client for the redy daemon, which gives a site's machines one ordered, durable event log.
+//!
+//! Start with [`Client`]. It runs on tokio, with I/O and time enabled.
+//!
+//! ```no_run
+//! use redy::{Client, Event, PublishOptions, Start};
+//!
+//! # async fn example() -> Result<(), redy::Error> {
+//! let client = Client::unix("/run/redy/redy.sock");
+//! let mut doors = client.subscribe("door/+", Start::Now).await?;
+//!
+//! let receipt = client.publish("door/front", "open", &PublishOptions::default()).await?;
+//! println!("committed at {:?}", receipt.seq);
+//!
+//! loop {
+//!     if let Event::Message(message) = doors.next().await? {
+//!         println!("{} from {}: {:?}", message.topic, message.sender, message.payload);
+//!     }
+//! }
+//! # }
+//! ```
 
 mod api;
 mod cli;
@@ -11,6 +31,15 @@ mod protocol;
 mod sim;
 mod storage;
 mod wire;
+
+pub use api::{
+    ArtifactStatus, Event, Message, NodeStatus, OutboxStatus, PeerStatus, Receipt, RingChange,
+    RingStatus, Role, SeqRange, Status, SubsystemStatus,
+};
+pub use client::{
+    Client, Error, ErrorKind, PublishOptions, Publisher, Receipts, Start, Subscription,
+};
+pub use model::{Cursor, InvalidCursor, InvalidQos, Qos};
 
 /// The entry point of the binary. Not part of the library's interface.
 #[doc(hidden)]

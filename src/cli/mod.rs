@@ -1,8 +1,80 @@
 //! The command line: one file per command.
+//!
+//! A command has an `Args` and a `run`, which returns a [`Failure`] rather than exiting.
+
+mod failure;
+mod global;
+mod output;
+mod publish;
+mod ring;
+mod status;
+mod subscribe;
 
 use std::process::ExitCode;
 
+use clap::{Parser, Subcommand};
+
+use self::failure::Failure;
+use self::global::Global;
+
+const EXIT_STATUSES: &str = "Exit status: 0 done; 1 failed; 2 bad usage or configuration; \
+                             3 refused, certainly not published; 4 outcome unknown.";
+
+#[derive(Debug, Parser)]
+#[command(name = "redy", version, about, after_help = EXIT_STATUSES, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Show this node, its ring, its peers and its artifacts
+    Status(status::Args),
+    /// Publish a message, or each line of stdin
+    #[command(after_help = EXIT_STATUSES)]
+    Publish(publish::Args),
+    /// Print messages as they are delivered
+    Subscribe(subscribe::Args),
+    /// Change who votes, or start again after losing most voters
+    #[command(subcommand)]
+    Ring(ring::Args),
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    ExitCode::FAILURE
+    let Cli { command, global } = Cli::parse();
+    let result = match command {
+        Command::Status(args) => block_on(status::run(args, &global)),
+        Command::Publish(args) => block_on(publish::run(args, &global)),
+        Command::Subscribe(args) => block_on(subscribe::run(args, &global)),
+        Command::Ring(args) => block_on(ring::run(args, &global)),
+    };
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+/// Runs a command on the calling thread.
+fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(|error| Failure::failed(format!("cannot start the runtime: {error}")))?;
+    let result = runtime.block_on(command);
+    // A read of stdin or a name lookup may still be blocked, and must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory as _;
+
+    use super::*;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        Cli::command().debug_assert();
+    }
 }
