@@ -12,7 +12,11 @@ pub mod query;
 mod receipt;
 mod routes;
 mod server;
+#[cfg(test)]
+pub mod stand_in;
 mod status;
+#[cfg(test)]
+mod tests;
 
 pub use event::{Event, Message, RingChange, SeqRange};
 pub use inbox::{Inbox, Request};

@@ -6,6 +6,8 @@ mod pipe;
 mod publish;
 mod publisher;
 mod subscription;
+#[cfg(test)]
+mod tests;
 mod transport;
 
 use std::path::PathBuf;

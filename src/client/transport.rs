@@ -131,7 +131,9 @@ impl Transport {
                 Err(mut failure) => match failure.take_message() {
                     Some(unsent) if is_reused => request = unsent,
                     Some(_) => {
-                        return Err(self.endpoint.unreachable(&IoErrorKind::ConnectionReset.into()));
+                        return Err(self
+                            .endpoint
+                            .unreachable(&IoErrorKind::ConnectionReset.into()));
                     }
                     None => return Err(Error::lost()),
                 },
