@@ -28,3 +28,17 @@ pub struct Peer {
     /// Where others reach it: the address that it advertises, or else the one that it sends from.
     pub address: SocketAddr,
 }
+
+/// Where a sealed datagram is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Target {
+    Group,
+    Address(SocketAddr),
+}
+
+/// How a datagram arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Via {
+    Multicast,
+    Unicast,
+}

@@ -1,0 +1,189 @@
+//! Unicast copies for nodes that multicast does not reach.
+//!
+//! There are no timers: a receiver speaks only when a datagram arrives, so an idle link is silent.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::model::{NodeId, Time};
+
+/// Copies in a row, with no multicast between them, that show the multicast is not arriving.
+const MISSES: u8 = 3;
+/// Multicast heard within this time shows that it works now.
+const JUST_NOW: Duration = Duration::from_secs(1);
+/// A notice may be lost, so it is repeated, at intervals that double from this up to `RENEWAL`.
+const FIRST_REPEAT: Duration = Duration::from_millis(20);
+const RENEWAL: Duration = Duration::from_secs(10);
+/// Copying ends once the request is this old and `CHANCES` to renew it have passed. Time alone
+/// would not do, because a receiver that is sent nothing does not renew.
+const LEASE: Duration = Duration::from_secs(35);
+const CHANCES: u8 = 3;
+/// Copying that ends sooner than this is not worth an operator's attention.
+const WARN_AFTER: Duration = Duration::from_secs(5);
+const MAX_REQUESTS: usize = 256;
+
+/// What to tell a sender about its multicast.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// It has just been found missing.
+    Lost,
+    StillLost,
+    Heard,
+}
+
+/// How one sender's multicast reaches us.
+#[derive(Default)]
+pub struct Reception {
+    /// Only a higher counter is evidence, so a replay is none.
+    multicast_counter: u64,
+    copy_counter: u64,
+    heard: Option<Time>,
+    copied: Time,
+    misses: u8,
+    lost: Option<Time>,
+    next_notice: Time,
+    repeat: Duration,
+}
+
+impl Reception {
+    /// When its multicast last arrived, unless it has been lost since.
+    pub fn heard(&self) -> Option<Time> {
+        self.heard.filter(|_| !self.is_lost())
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.lost.is_some()
+    }
+
+    /// Whether we have depended on its copies for a while, and still do.
+    pub fn deserves_warning(&self, now: Time) -> bool {
+        self.lost.is_some_and(|lost| self.copied.since(lost) >= WARN_AFTER)
+            && now.since(self.copied) < LEASE
+    }
+
+    pub fn handle_multicast(&mut self, now: Time, counter: u64) -> Option<Notice> {
+        if counter <= self.multicast_counter {
+            return None;
+        }
+        self.multicast_counter = counter;
+        self.heard = Some(now);
+        self.misses = 0;
+        self.lost.take().map(|_| self.announce(now, Notice::Heard))
+    }
+
+    /// `on_request` says that the sender copied this only because it believes that we need it.
+    pub fn handle_copy(&mut self, now: Time, counter: u64, on_request: bool) -> Option<Notice> {
+        if counter <= self.copy_counter {
+            return None;
+        }
+        self.copy_counter = counter;
+        self.copied = now;
+        if counter > self.multicast_counter {
+            self.misses = self.misses.saturating_add(1);
+        }
+        if self.is_lost() {
+            self.repeat(now, Notice::StillLost)
+        } else if self.misses >= MISSES {
+            self.lost = Some(now);
+            Some(self.announce(now, Notice::Lost))
+        } else if on_request && self.just_heard(now) {
+            self.repeat(now, Notice::Heard)
+        } else {
+            None
+        }
+    }
+
+    /// Another sender's multicast is lost. Returns whether this one's is now presumed lost too.
+    pub fn presume_lost(&mut self, now: Time) -> bool {
+        let presumed = !self.is_lost() && !self.just_heard(now);
+        if presumed {
+            self.lost = Some(now);
+            self.announce(now, Notice::Lost);
+        }
+        presumed
+    }
+
+    fn just_heard(&self, now: Time) -> bool {
+        self.heard.is_some_and(|heard| now.since(heard) < JUST_NOW)
+    }
+
+    fn announce(&mut self, now: Time, notice: Notice) -> Notice {
+        self.repeat = FIRST_REPEAT;
+        self.next_notice = now + self.repeat;
+        notice
+    }
+
+    fn repeat(&mut self, now: Time, notice: Notice) -> Option<Notice> {
+        (now >= self.next_notice).then(|| {
+            self.repeat = (self.repeat * 2).clamp(FIRST_REPEAT, RENEWAL);
+            self.next_notice = now + self.repeat;
+            notice
+        })
+    }
+}
+
+/// The nodes that have asked us for copies.
+#[derive(Default)]
+pub struct Requests(BTreeMap<NodeId, Request>);
+
+#[derive(Default)]
+struct Request {
+    renewed: Time,
+    chances_missed: u8,
+    first_copy: Option<Time>,
+    warned: bool,
+}
+
+impl Request {
+    fn deserves_warning(&self, now: Time) -> bool {
+        self.first_copy.is_some_and(|first| now.since(first) >= WARN_AFTER)
+    }
+}
+
+impl Requests {
+    pub fn renew(&mut self, now: Time, node: NodeId) {
+        if self.0.len() < MAX_REQUESTS || self.contains(node) {
+            let request = self.0.entry(node).or_default();
+            request.renewed = now;
+            request.chances_missed = 0;
+        }
+    }
+
+    pub fn cancel(&mut self, node: NodeId) {
+        self.0.remove(&node);
+    }
+
+    pub fn contains(&self, node: NodeId) -> bool {
+        self.0.contains_key(&node)
+    }
+
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = NodeId> {
+        self.0.keys().copied()
+    }
+
+    /// Notes that a datagram is about to be copied, and ends the requests that have lapsed.
+    /// Returns whether a request has newly come to deserve a warning.
+    pub fn handle_send(&mut self, now: Time) -> bool {
+        let mut warn = false;
+        self.0.retain(|_, request| {
+            let age = now.since(request.renewed);
+            if age > LEASE && request.chances_missed >= CHANCES {
+                return false;
+            }
+            request.chances_missed = request.chances_missed.saturating_add((age > RENEWAL).into());
+            request.first_copy.get_or_insert(now);
+            if !request.warned && request.deserves_warning(now) {
+                request.warned = true;
+                warn = true;
+            }
+            true
+        });
+        warn
+    }
+
+    /// The nodes that have been sent copies for a while.
+    pub fn lasting(&self, now: Time) -> impl Iterator<Item = NodeId> {
+        let lasting = self.0.iter().filter(move |(_, request)| request.deserves_warning(now));
+        lasting.map(|(node, _)| *node)
+    }
+}
