@@ -260,6 +260,10 @@ impl Disk for SimDisk {
         device.tree.sync(dir);
         Ok(())
     }
+
+    fn salt(&self) -> io::Result<u64> {
+        Ok(self.reading()?.rng.random())
+    }
 }
 
 impl File for SimFile {

@@ -30,6 +30,9 @@ pub trait Disk: Clone {
     /// Makes the creations, renames and removals in a directory durable.
     fn sync_dir(&self, dir: &str) -> io::Result<()>;
 
+    /// A number that no user can guess, by which a new file tells its own records from look-alikes.
+    fn salt(&self) -> io::Result<u64>;
+
     /// The contents of a file, or `None` if there is none.
     fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
         let file = match self.open(path) {
@@ -47,8 +50,11 @@ pub trait Disk: Clone {
     fn replace(&self, path: &str, contents: &[u8]) -> io::Result<()> {
         let draft = format!("{path}.new");
         let file = self.create(&draft)?;
-        file.write_at(0, contents)?;
-        file.sync()?;
+        if let Err(error) = file.write_at(0, contents).and_then(|()| file.sync()) {
+            // On a full disk, a partial draft would take the last of the room from other files.
+            self.remove(&draft).ok();
+            return Err(error);
+        }
         self.rename(&draft, path)?;
         self.sync_dir(parent(path))
     }

@@ -1,7 +1,17 @@
 //! What a node keeps on disk.
 
+mod aside;
 pub mod disk;
+mod error;
+mod format;
+mod journal;
+pub mod log;
+pub mod outbox;
+pub mod peers;
 mod real_disk;
 
 pub use disk::{Disk, File};
+pub use error::{Damage, Error};
+pub use log::{Log, Opened, ReadError, Replayed, Settings, Synced};
+pub use outbox::Outbox;
 pub use real_disk::{LockError, RealDisk};

@@ -111,6 +111,10 @@ impl Disk for RealDisk {
     fn sync_dir(&self, dir: &str) -> io::Result<()> {
         fs::File::open(self.root.join(dir))?.sync_all()
     }
+
+    fn salt(&self) -> io::Result<u64> {
+        getrandom::u64().map_err(|error| io::Error::other(error.to_string()))
+    }
 }
 
 impl File for fs::File {

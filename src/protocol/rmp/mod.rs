@@ -3,11 +3,13 @@
 mod durable;
 mod entry;
 mod list;
+mod outbox_job;
 mod packet;
 mod service;
 
 pub use durable::{Identity, Job, Snapshot};
 pub use entry::{Body, Entry, Malformed, Repeat};
 pub use list::{List, Member, Voter};
+pub use outbox_job::OutboxJob;
 pub use packet::{Batch, Message, Packet, PacketId, Sender};
 pub use service::*;

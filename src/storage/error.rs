@@ -1,0 +1,48 @@
+//! What can go wrong with stored state.
+
+use std::{fmt, io};
+
+/// Why the log or the outbox could not be opened or flushed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// A flush that fails in this way can be tried again.
+    #[error("cannot use the data directory: {0}; check that its disk has room and is healthy")]
+    Io(#[from] io::Error),
+    #[error(
+        "{path} in the data directory has format version {version}, which this release cannot \
+         read; run the release that wrote it, or a later one"
+    )]
+    UnknownVersion { path: String, version: u32 },
+    /// A job needs a record that has rotted since the log was opened. Opening it again repairs it.
+    #[error("{0}; restart the daemon, which sets the damage aside and repairs it from its peers")]
+    Damaged(Damage),
+}
+
+/// A file that does not hold what was synced to it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Damage {
+    /// Relative to the data directory.
+    pub path: String,
+    /// Where its readable part ends, or `None` if the file is missing.
+    pub offset: Option<u64>,
+}
+
+impl Damage {
+    pub(super) fn at(path: &str, offset: u64) -> Self {
+        Self { path: path.to_owned(), offset: Some(offset) }
+    }
+
+    pub(super) fn missing(path: &str) -> Self {
+        Self { path: path.to_owned(), offset: None }
+    }
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.offset {
+            Some(0) => write!(f, "{} is damaged", self.path),
+            Some(offset) => write!(f, "{} is damaged from byte {offset} on", self.path),
+            None => write!(f, "{} is missing", self.path),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! How every file begins, and the checksummed frame that holds each message in it.
+
+use std::io::{self, ErrorKind};
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::{Damage, Disk, Error, File};
+use crate::wire::proto::storage as pb;
+
+const VERSION: u32 = 1;
+
+/// The magic, the version and a checksum of both, which tells a later format from a damaged file.
+const PREAMBLE: usize = 16;
+
+/// The length and the checksum that come before a message.
+pub const FRAME_HEADER: usize = 8;
+
+/// The first message in a kind of file.
+pub trait Head: Message + Default {
+    const MAGIC: &[u8; 8];
+}
+
+impl Head for pb::Manifest {
+    const MAGIC: &[u8; 8] = b"redy-man";
+}
+
+impl Head for pb::Segment {
+    const MAGIC: &[u8; 8] = b"redy-seg";
+}
+
+impl Head for pb::Snapshot {
+    const MAGIC: &[u8; 8] = b"redy-snp";
+}
+
+impl Head for pb::Outbox {
+    const MAGIC: &[u8; 8] = b"redy-out";
+}
+
+impl Head for pb::Peers {
+    const MAGIC: &[u8; 8] = b"redy-prs";
+}
+
+/// Where a frame belongs. The checksum covers it, so a copy of the frame is not valid elsewhere.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub salt: u64,
+    pub offset: u64,
+}
+
+impl Place {
+    const HEAD: Self = Self { salt: 0, offset: PREAMBLE as u64 };
+
+    fn checksum(self, body: &[u8]) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&self.salt.to_le_bytes());
+        hasher.update(&self.offset.to_le_bytes());
+        hasher.update(body);
+        hasher.finalize().to_le_bytes()
+    }
+
+    /// Adds the frame that holds `message` here to the end of `buffer`.
+    pub fn encode(self, message: &impl Message, buffer: &mut Vec<u8>) {
+        let start = buffer.len();
+        buffer.extend([0; FRAME_HEADER]);
+        message.encode(buffer).expect("a vector grows to fit");
+        let (header, body) = buffer[start..].split_at_mut(FRAME_HEADER);
+        let length = u32::try_from(body.len()).expect("messages are far below 4 GiB");
+        header[..4].copy_from_slice(&length.to_le_bytes());
+        header[4..].copy_from_slice(&self.checksum(body));
+    }
+
+    /// The message in a frame that was read here, unless the frame is bad.
+    pub fn decode<M: Message + Default>(
+        self,
+        header: [u8; FRAME_HEADER],
+        body: Vec<u8>,
+    ) -> Option<M> {
+        (header[4..] == self.checksum(&body)).then(|| M::decode(Bytes::from(body)).ok())?
+    }
+}
+
+/// The length of the message that follows a frame's header.
+pub fn body_length([a, b, c, d, ..]: [u8; FRAME_HEADER]) -> u64 {
+    u32::from_le_bytes([a, b, c, d]).into()
+}
+
+pub fn preamble(magic: &[u8; 8], version: u32) -> Vec<u8> {
+    let mut bytes = [&magic[..], &version.to_le_bytes()].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+/// The beginning of a file.
+pub fn encode<H: Head>(head: &H) -> Vec<u8> {
+    let mut bytes = preamble(H::MAGIC, VERSION);
+    Place::HEAD.encode(head, &mut bytes);
+    bytes
+}
+
+/// A file whose head is sound.
+pub struct Found<F, H> {
+    pub file: F,
+    pub head: H,
+    /// Where the head ends.
+    pub end: u64,
+    pub size: u64,
+}
+
+/// Opens a file and reads its head. Damage is an answer, which the caller can recover from.
+pub fn open<D: Disk, H: Head>(
+    disk: &D,
+    path: &str,
+) -> Result<Result<Found<D::File, H>, Damage>, Error> {
+    let file = match disk.open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Err(Damage::missing(path))),
+        file => file?,
+    };
+    let size = file.size()?;
+    let head = match read_version::<H>(&file, size)? {
+        Some(VERSION) => read_head(&file, size)?,
+        Some(version) => return Err(Error::UnknownVersion { path: path.to_owned(), version }),
+        None => None,
+    };
+    Ok(head.map(|(head, end)| Found { file, head, end, size }).ok_or_else(|| Damage::at(path, 0)))
+}
+
+fn read_version<H: Head>(file: &impl File, size: u64) -> io::Result<Option<u32>> {
+    if size < PREAMBLE as u64 {
+        return Ok(None);
+    }
+    let mut bytes = [0; PREAMBLE];
+    file.read_at(0, &mut bytes)?;
+    let [.., a, b, c, d, _, _, _, _] = bytes;
+    let version = u32::from_le_bytes([a, b, c, d]);
+    Ok((preamble(H::MAGIC, version) == bytes).then_some(version))
+}
+
+fn read_head<H: Head>(file: &impl File, size: u64) -> io::Result<Option<(H, u64)>> {
+    let start = (PREAMBLE + FRAME_HEADER) as u64;
+    if size < start {
+        return Ok(None);
+    }
+    let mut header = [0; FRAME_HEADER];
+    file.read_at(Place::HEAD.offset, &mut header)?;
+    let end = start + body_length(header);
+    if size < end {
+        return Ok(None);
+    }
+    let mut body = vec![0; body_length(header) as usize];
+    file.read_at(start, &mut body)?;
+    Ok(Place::HEAD.decode(header, body).map(|head| (head, end)))
+}

@@ -1,0 +1,167 @@
+//! The manifest: who the node is, and which files make up its log.
+//!
+//! Every change other than an append takes effect when this one file is replaced. That makes each
+//! of them atomic, and binds the identity to the log that it was stored with.
+
+use std::io;
+
+use super::segment::Segment;
+use crate::model::{NodeId, RingId, Seq};
+use crate::protocol::rmp::Identity;
+use crate::storage::{Disk, aside, format};
+use crate::wire::proto::storage as pb;
+
+pub const DIR: &str = "log";
+pub const PATH: &str = "log/manifest";
+
+/// A file of the log other than the manifest. No two have the same number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Name {
+    Segment(u64),
+    Snapshot(u64),
+}
+
+impl Name {
+    fn parse(name: &str) -> Option<Self> {
+        let (number, kind) = name.split_once('.')?;
+        let number = number.parse().ok()?;
+        let parsed = if kind == "segment" { Self::Segment(number) } else { Self::Snapshot(number) };
+        (parsed.path() == format!("{DIR}/{name}")).then_some(parsed)
+    }
+
+    /// Those that are on the disk, oldest first.
+    pub fn list(disk: &impl Disk) -> io::Result<Vec<Self>> {
+        Ok(disk.list(DIR)?.iter().filter_map(|name| Self::parse(name)).collect())
+    }
+
+    pub fn number(self) -> u64 {
+        let (Self::Segment(number) | Self::Snapshot(number)) = self;
+        number
+    }
+
+    pub fn path(self) -> String {
+        match self {
+            Self::Segment(number) => format!("{DIR}/{number:012}.segment"),
+            Self::Snapshot(number) => format!("{DIR}/{number:012}.snapshot"),
+        }
+    }
+}
+
+/// See `redy.storage.Manifest` for the meaning of the fields.
+#[derive(Debug)]
+pub struct Manifest {
+    pub identity: Identity,
+    pub generation: u64,
+    pub segments: Vec<Segment>,
+    pub growing: bool,
+    pub snapshot: Option<u64>,
+    pub settled: Seq,
+    pub next_file: u64,
+    pub aside: Option<String>,
+}
+
+impl Manifest {
+    /// An empty log, whose files will be numbered from `next_file`.
+    pub fn empty(identity: Identity, next_file: u64) -> Self {
+        Self {
+            identity,
+            generation: next_file,
+            segments: Vec::new(),
+            growing: false,
+            snapshot: None,
+            settled: Seq(0),
+            next_file,
+            aside: None,
+        }
+    }
+
+    pub fn origin(&self) -> Option<pb::Origin> {
+        let ring = self.identity.ring.map(|ring| ring.0);
+        Some(pb::Origin { ring, generation: self.generation })
+    }
+
+    /// Writes it durably, and returns its size.
+    pub fn store(&self, disk: &impl Disk) -> io::Result<u64> {
+        let bytes = format::encode(&self.to_proto());
+        disk.replace(PATH, &bytes)?;
+        Ok(bytes.len() as u64)
+    }
+
+    /// Deletes or sets aside the files that it does not list. It must be durable by now.
+    pub fn sweep(&mut self, disk: &impl Disk) -> io::Result<()> {
+        let (mut to_delete, mut to_keep) = (Vec::new(), Vec::new());
+        for file in disk.list(DIR)? {
+            let path = format!("{DIR}/{file}");
+            match Name::parse(&file) {
+                Some(name) if self.lists(name) => {}
+                Some(name) if self.aside.is_some() && name.number() < self.next_file => {
+                    to_keep.push(path);
+                }
+                Some(_) => to_delete.push(path),
+                None if file.ends_with(".new") => to_delete.push(path),
+                None => {}
+            }
+        }
+        if let Some(prefix) = &self.aside {
+            aside::take(disk, prefix, &to_keep)?;
+        }
+        to_delete.iter().try_for_each(|path| disk.remove(path))?;
+        if self.aside.is_some() || !to_delete.is_empty() {
+            disk.sync_dir(DIR)?;
+        }
+        self.aside = None;
+        Ok(())
+    }
+
+    fn lists(&self, name: Name) -> bool {
+        match name {
+            Name::Segment(file) => {
+                self.segments.binary_search_by_key(&file, |segment| segment.file).is_ok()
+            }
+            Name::Snapshot(file) => self.snapshot == Some(file),
+        }
+    }
+
+    fn to_proto(&self) -> pb::Manifest {
+        let segment = |&Segment { file, salt, first, size, .. }: &Segment| pb::manifest::Segment {
+            file,
+            salt,
+            first: first.0,
+            size,
+        };
+        pb::Manifest {
+            node: self.identity.node.0,
+            origin: self.origin(),
+            promise: self.identity.promise.into(),
+            left: self.identity.left.iter().map(|ring| ring.0).collect(),
+            segments: self.segments.iter().map(segment).collect(),
+            growing: self.growing,
+            snapshot: self.snapshot,
+            settled: self.settled.0,
+            next_file: self.next_file,
+            aside: self.aside.clone(),
+        }
+    }
+
+    pub fn from_proto(manifest: pb::Manifest) -> Self {
+        let pb::Origin { ring, generation } = manifest.origin.unwrap_or_default();
+        let segment = |pb::manifest::Segment { file, salt, first, size }| {
+            Segment::new(file, salt, Seq(first), size)
+        };
+        Self {
+            identity: Identity {
+                node: NodeId(manifest.node),
+                ring: ring.map(RingId),
+                promise: manifest.promise.into(),
+                left: manifest.left.into_iter().map(RingId).collect(),
+            },
+            generation,
+            segments: manifest.segments.into_iter().map(segment).collect(),
+            growing: manifest.growing,
+            snapshot: manifest.snapshot,
+            settled: Seq(manifest.settled),
+            next_file: manifest.next_file,
+            aside: manifest.aside,
+        }
+    }
+}
