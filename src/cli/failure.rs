@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use super::output::note;
 use crate::client::{self, ErrorKind};
+use crate::config;
 
 /// Why a command stopped early. Each text names the cause and the fix.
 #[derive(Debug, PartialEq, Eq)]
@@ -57,5 +58,11 @@ impl Failure {
 impl From<client::Error> for Failure {
     fn from(error: client::Error) -> Self {
         Self::of_kind(error.kind(), error.to_string())
+    }
+}
+
+impl From<config::Error> for Failure {
+    fn from(error: config::Error) -> Self {
+        Self::usage(error)
     }
 }

@@ -2,8 +2,10 @@
 //!
 //! A command has an `Args` and a `run`, which returns a [`Failure`] rather than exiting.
 
+mod check;
 mod failure;
 mod global;
+mod keygen;
 mod output;
 mod publish;
 mod ring;
@@ -31,6 +33,10 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Make a cluster key
+    Keygen(keygen::Args),
+    /// Validate the configuration, and print the effective settings
+    Check(check::Args),
     /// Show this node, its ring, its peers and its artifacts
     Status(status::Args),
     /// Publish a message, or each line of stdin
@@ -47,6 +53,8 @@ enum Command {
 pub fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
     let result = match command {
+        Command::Keygen(args) => keygen::run(args, &global),
+        Command::Check(args) => check::run(args, &global),
         Command::Status(args) => block_on(status::run(args, &global)),
         Command::Publish(args) => block_on(publish::run(args, &global)),
         Command::Subscribe(args) => block_on(subscribe::run(args, &global)),
