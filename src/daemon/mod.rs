@@ -1,1 +1,3 @@
 //! Runs a node on real sockets, disks and time.
+
+mod network;
