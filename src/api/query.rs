@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Problem;
+use crate::config::parse_duration;
 use crate::model::{Qos, Seq};
 use crate::protocol::rmp::Start;
 
@@ -121,9 +122,6 @@ pub(super) fn unlogged() -> Problem {
 }
 
 fn duration(name: &str, text: Option<&str>) -> Result<Option<Duration>, Problem> {
-    text.map(humantime::parse_duration).transpose().map_err(|error| {
-        Problem::invalid(format!(
-            "`{name}` is not a duration ({error}); write it like 500ms or 10s"
-        ))
-    })
+    let parsed = text.map(parse_duration).transpose();
+    parsed.map_err(|fault| Problem::invalid(format!("in `{name}`, {fault}")))
 }

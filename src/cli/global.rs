@@ -1,13 +1,11 @@
 //! The options that every command takes, and how they lead to a daemon.
 
+use std::env;
 use std::path::PathBuf;
-use std::{env, fs};
 
 use super::Failure;
 use crate::client::Client;
-
-/// Where the packaged service listens.
-const PACKAGED_SOCKET: &str = "/run/redy/redy.sock";
+use crate::config;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Global options")]
@@ -41,14 +39,18 @@ impl Global {
     }
 
     fn find_socket(&self) -> Result<PathBuf, Failure> {
-        let socket = env::var_os("REDY_SOCKET").filter(|path| !path.is_empty());
-        Ok(socket.map_or(PACKAGED_SOCKET.into(), PathBuf::from))
+        match env::var_os("REDY_SOCKET").filter(|path| !path.is_empty()) {
+            Some(path) => Ok(path.into()),
+            None => Ok(config::client_socket(self.config.as_deref())?),
+        }
     }
 
     fn token(&self) -> Result<String, Failure> {
-        let path =
-            self.token_file.as_ref().ok_or_else(|| Failure::usage("--url needs --token-file"))?;
-        fs::read_to_string(path)
-            .map_err(|error| Failure::usage(format!("cannot read {}: {error}", path.display())))
+        let path = match &self.token_file {
+            Some(path) => path.clone(),
+            None => config::client_token_file(self.config.as_deref())?
+                .ok_or_else(|| Failure::usage("--url needs a token; pass --token-file"))?,
+        };
+        Ok(config::read_token(&path)?)
     }
 }

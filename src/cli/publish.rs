@@ -16,6 +16,7 @@ use super::{Failure, Global};
 use crate::api::framing::{CHUNK, Splitter, TooLong};
 use crate::api::{Problem, Receipt};
 use crate::client::{Client, PublishOptions, Publisher, Receipts};
+use crate::config::parse_duration;
 use crate::model::{MAX_PAYLOAD, Qos, check_topic};
 
 #[derive(Debug, clap::Args)]
@@ -41,8 +42,7 @@ pub struct Args {
     #[arg(long)]
     queue: bool,
     /// How long to wait for a quorum and a confirmation
-    #[arg(long, value_name = "DURATION", default_value = "10s")]
-    #[arg(value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_duration)]
     timeout: Duration,
 }
 

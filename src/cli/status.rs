@@ -3,25 +3,44 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use tokio::time::{Instant, sleep};
 
 use super::output::{print, print_json};
 use super::{Failure, Global};
 use crate::api::{RingStatus, Role, Status};
+use crate::client::ErrorKind;
+use crate::config::parse_duration;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// First wait this long, at most, for the daemon to run and have a quorum (such as 30s)
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     wait: Option<Duration>,
 }
 
 pub async fn run(args: Args, global: &Global) -> Result<(), Failure> {
-    let client = global.client()?;
     let status = match args.wait {
-        Some(wait) => client.wait_for_quorum(wait).await?,
-        None => client.status().await?,
+        Some(wait) => wait_for_quorum(global, wait).await?,
+        None => global.client()?.status().await?,
     };
     if global.json { print_json(&status) } else { print(render(&status)) }
+}
+
+/// Looks for the daemon afresh until it answers, because which socket is the default depends on
+/// which exists, and a daemon that is starting has none yet.
+async fn wait_for_quorum(global: &Global, wait: Duration) -> Result<Status, Failure> {
+    const RETRY: Duration = Duration::from_millis(25);
+    let started = Instant::now();
+    loop {
+        let client = global.client()?;
+        match client.status().await {
+            Err(error) if error.code() == "unreachable" && started.elapsed() < wait => {
+                sleep(RETRY).await;
+            }
+            Err(error) if error.kind() == ErrorKind::Unreachable => return Err(error.into()),
+            _ => return Ok(client.wait_for_quorum(wait.saturating_sub(started.elapsed())).await?),
+        }
+    }
 }
 
 fn render(status: &Status) -> String {
