@@ -3,5 +3,6 @@
 //! Nothing here does I/O, reads a clock or owns a random source. Input arrives through `handle_*`
 //! methods, which are given the time; effects are collected by `poll_*` methods.
 
+pub mod artifacts;
 pub mod rmp;
 pub mod trickle;

@@ -1,5 +1,6 @@
 //! What a node keeps on disk.
 
+pub mod artifacts;
 mod aside;
 pub mod disk;
 mod error;
