@@ -201,7 +201,8 @@ impl Transfer {
         let answers = want.round == Some(self.round_number);
         match &mut self.phase {
             Phase::Polling(round) if answers || missing.is_empty() => {
-                if round.hear(now, from, &missing) && answers {
+                let is_first = round.hear(now, from, &missing);
+                if is_first && answers {
                     self.round_trip = (self.round_trip * 3 + now.since(round.began)) / 4;
                 }
             }
