@@ -3,6 +3,7 @@
 mod contact;
 mod copies;
 mod input;
+mod packing;
 
 use prost::Message;
 
