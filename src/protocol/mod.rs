@@ -4,5 +4,6 @@
 //! methods, which are given the time; effects are collected by `poll_*` methods.
 
 pub mod artifacts;
+pub mod cyclon;
 pub mod rmp;
 pub mod trickle;

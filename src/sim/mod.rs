@@ -1,3 +1,4 @@
 //! Runs nodes on virtual time, network and disks.
 
+pub mod cyclon;
 pub mod disk;
