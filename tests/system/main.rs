@@ -1,0 +1,6 @@
+//! Real daemons in network namespaces, under faults. `scripts/system-tests` runs these.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod lab;
