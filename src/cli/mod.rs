@@ -9,6 +9,7 @@ mod keygen;
 mod output;
 mod publish;
 mod ring;
+mod sim;
 mod status;
 mod subscribe;
 
@@ -47,6 +48,9 @@ enum Command {
     /// Change who votes, or start again after losing most voters
     #[command(subcommand)]
     Ring(ring::Args),
+    /// Run the protocols on virtual time, to see what settings do
+    #[command(subcommand)]
+    Sim(sim::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -59,6 +63,7 @@ pub fn main() -> ExitCode {
         Command::Publish(args) => block_on(publish::run(args, &global)),
         Command::Subscribe(args) => block_on(subscribe::run(args, &global)),
         Command::Ring(args) => block_on(ring::run(args, &global)),
+        Command::Sim(args) => sim::run(args, &global),
     };
     result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

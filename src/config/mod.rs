@@ -26,7 +26,7 @@ use self::layers::{Environment, Layers};
 pub use self::locate::{client_socket, client_token_file};
 pub use self::secrets::{Key, Secrets, key_file_text, read_token};
 pub use self::sections::*;
-pub use self::values::{parse_duration, parse_size};
+pub use self::values::parse_duration;
 
 /// Every setting of a node. Serialising it gives a file that loads again, and no secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

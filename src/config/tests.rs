@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
+use super::values::parse_size;
 use super::*;
 
 const KEY: Key = [0xab; 32];

@@ -2,3 +2,5 @@
 
 pub mod cyclon;
 pub mod disk;
+pub mod plot;
+pub mod trickle;
