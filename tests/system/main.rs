@@ -3,4 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod faults;
 mod lab;
+mod ordering;
+mod reach;
