@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message as _;
 
+use super::packet::OVERHEAD;
 use super::{List, Packet, PacketId};
 use crate::model::{Epoch, Position, Seq};
 use crate::wire::proto::log as pb;
@@ -41,9 +42,6 @@ pub struct Repeat {
 pub struct Malformed(pub &'static str);
 
 impl Entry {
-    /// What an entry costs in memory besides its payload, roughly.
-    const OVERHEAD: usize = 256;
-
     /// The position of the last seq that it takes.
     pub fn last(&self) -> Position {
         let extra = self.packet().map_or(0, |packet| u64::from(packet.count) - 1);
@@ -60,7 +58,7 @@ impl Entry {
 
     /// The bytes that it counts for against a limit.
     pub fn weight(&self) -> usize {
-        Self::OVERHEAD + self.packet().map_or(0, |packet| packet.encoded().len())
+        self.packet().map_or(OVERHEAD, |packet| packet.weight())
     }
 
     pub fn to_proto(&self) -> pb::Entry {

@@ -8,12 +8,26 @@ use super::Malformed;
 use crate::model::{MAX_NAME, MAX_PAYLOAD, MAX_VOTERS, NodeId, Qos, Seq};
 use crate::wire::proto::log as pb;
 
+/// What a packet or an entry costs in memory besides its payload, roughly.
+pub const OVERHEAD: usize = 256;
+
 /// A stream of packets from one node (rule 8).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Sender {
     pub node: NodeId,
     /// Random, and new with each boot.
     pub stream: u64,
+}
+
+impl Sender {
+    /// An outbox's stream. It names no node, because it must outlast a change of the node's id.
+    pub fn outbox(stream: u64) -> Self {
+        Self { node: NodeId(0), stream }
+    }
+
+    pub fn is_outbox(self) -> bool {
+        self.node == NodeId(0)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -168,6 +182,11 @@ impl Packet {
         }
         let pb::Packet { sender, opened, count, messages, .. } = packet;
         Ok(Self { sender, qos, opened: Seq(opened), count, ids, messages, encoded })
+    }
+
+    /// The bytes that it counts for against a limit.
+    pub fn weight(&self) -> usize {
+        OVERHEAD + self.encoded.len()
     }
 
     /// The bytes that are sent and stored.

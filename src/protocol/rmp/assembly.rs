@@ -1,0 +1,155 @@
+//! Cuts bytes into fragments that fit a datagram, and puts them together again.
+//!
+//! Fragments are byte ranges and not numbered parts, so any node can repair any other's packet,
+//! whatever their MTUs.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::wire::proto::rmp as pb;
+
+/// The fragments that cover `range` of `whole`, each with at most `room` bytes.
+pub fn fragments(
+    whole: &Bytes,
+    range: Range<usize>,
+    room: usize,
+) -> impl Iterator<Item = pb::Fragment> + use<'_> {
+    let end = range.end.min(whole.len());
+    (range.start..end).step_by(room).map(move |start| pb::Fragment {
+        size: whole.len() as u32,
+        offset: start as u32,
+        bytes: whole.slice(start..end.min(start + room)),
+    })
+}
+
+/// The requested `ranges` of something `size` bytes long, cut short once they use up `budget`.
+pub fn within_budget(ranges: &[pb::Range], size: usize, budget: &mut usize) -> Vec<Range<usize>> {
+    let clip = |range: &pb::Range| {
+        let start = range.start as usize;
+        let length = (range.end as usize).min(size).saturating_sub(start).min(*budget);
+        *budget -= length;
+        start..start + length
+    };
+    ranges.iter().map(clip).filter(|range| !range.is_empty()).collect()
+}
+
+/// Bytes of which some have arrived.
+#[derive(Clone, Debug)]
+pub struct Assembly {
+    buffer: Vec<u8>,
+    /// Sorted, and neither overlapping nor touching.
+    filled: Vec<Range<usize>>,
+}
+
+impl Assembly {
+    /// The most holes that one request names.
+    const MAX_HOLES: usize = 32;
+
+    pub fn new(size: usize) -> Self {
+        Self { buffer: vec![0; size], filled: Vec::new() }
+    }
+
+    pub fn size(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// Takes in a fragment, and says whether any of it was new.
+    pub fn insert(&mut self, fragment: &pb::Fragment) -> bool {
+        let start = fragment.offset as usize;
+        let end = start.saturating_add(fragment.bytes.len());
+        if fragment.size as usize != self.size() || end > self.size() || start == end {
+            return false;
+        }
+        let first = self.filled.partition_point(|range| range.end < start);
+        let last = self.filled.partition_point(|range| range.start <= end);
+        let merged = self.filled[first..last]
+            .iter()
+            .fold(start..end, |all, range| all.start.min(range.start)..all.end.max(range.end));
+        if self.filled.get(first) == Some(&merged) {
+            return false;
+        }
+        self.buffer[start..end].copy_from_slice(&fragment.bytes);
+        self.filled.splice(first..last, [merged]);
+        true
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.filled.first() == Some(&(0..self.size()))
+    }
+
+    /// The end of the furthest fragment. What is missing before it was lost, not merely unsent.
+    pub fn high_water(&self) -> usize {
+        self.filled.last().map_or(0, |range| range.end)
+    }
+
+    /// The first few ranges before `end` that have not arrived.
+    pub fn holes(&self, end: usize) -> Vec<pb::Range> {
+        let starts = [0].into_iter().chain(self.filled.iter().map(|range| range.end));
+        let ends = self.filled.iter().map(|range| range.start).chain([self.size()]);
+        starts
+            .zip(ends)
+            .map(|(start, stop)| pb::Range { start: start as u32, end: stop.min(end) as u32 })
+            .filter(|hole| hole.start < hole.end)
+            .take(Self::MAX_HOLES)
+            .collect()
+    }
+
+    /// The bytes, which leaves this empty.
+    pub fn take(&mut self) -> Bytes {
+        self.filled.clear();
+        std::mem::take(&mut self.buffer).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn holes_are_what_has_not_arrived() {
+        let whole = Bytes::from(vec![7; 100]);
+        let mut assembly = Assembly::new(100);
+        for range in [10..20, 40..60] {
+            fragments(&whole, range, 10).for_each(|fragment| assert!(assembly.insert(&fragment)));
+        }
+        let holes = |end| -> Vec<_> {
+            assembly.holes(end).iter().map(|hole| (hole.start, hole.end)).collect()
+        };
+        assert_eq!(holes(assembly.high_water()), [(0, 10), (20, 40)]);
+        assert_eq!(holes(100), [(0, 10), (20, 40), (60, 100)]);
+    }
+
+    #[test]
+    fn a_fragment_of_something_else_is_ignored() {
+        let mut assembly = Assembly::new(4);
+        let bytes = Bytes::from_static(b"abcd");
+        assert!(!assembly.insert(&pb::Fragment { size: 5, offset: 0, bytes: bytes.clone() }));
+        assert!(!assembly.insert(&pb::Fragment { size: 4, offset: u32::MAX, bytes }));
+    }
+
+    proptest! {
+        #[test]
+        fn overlapping_fragments_and_repairs_give_the_whole(
+            whole in prop::collection::vec(any::<u8>(), 1..200),
+            arrivals in prop::collection::vec((0..200usize, 1..40usize), 0..20),
+        ) {
+            let whole = Bytes::from(whole);
+            let mut assembly = Assembly::new(whole.len());
+            for (start, length) in arrivals {
+                for fragment in fragments(&whole, start..start + length, 16) {
+                    assembly.insert(&fragment);
+                }
+            }
+            for hole in within_budget(&assembly.holes(whole.len()), whole.len(), &mut 200) {
+                for fragment in fragments(&whole, hole, 7) {
+                    prop_assert!(assembly.insert(&fragment));
+                }
+            }
+            prop_assert!(assembly.is_complete());
+            prop_assert_eq!(assembly.take(), whole);
+        }
+    }
+}

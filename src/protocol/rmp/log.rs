@@ -1,0 +1,181 @@
+//! The log, as far as it is in memory.
+//!
+//! Three marks trail its head. An entry is *committed* once no failure can drop it, *delivered* once
+//! it and all before it have reached their levels, and *settled* when it is both. Everything
+//! unsettled is in memory, and only that can be truncated.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use super::state::State;
+use super::{Body, Entry, List, Malformed, Packet, PacketId, Snapshot};
+use crate::model::{Position, Seq};
+
+#[derive(Debug, Default)]
+pub struct Log {
+    /// The state at the head, and at the settled mark. A truncation rebuilds the first from the
+    /// second, which rolls back the senders' counters with it (rule 8).
+    latest: State,
+    settled: State,
+    /// Some settled entries, then all the unsettled ones.
+    tail: VecDeque<Entry>,
+    /// Where each packet in `tail` begins.
+    seqs: BTreeMap<PacketId, Seq>,
+    recent_bytes: usize,
+    recent_limit: usize,
+    unsettled_bytes: usize,
+    committed: Seq,
+    delivered: Seq,
+}
+
+impl Log {
+    /// An empty log that keeps about `recent_limit` bytes of settled entries in memory.
+    pub fn new(recent_limit: usize) -> Self {
+        Self { recent_limit, ..Self::default() }
+    }
+
+    /// Replaces everything by a snapshot.
+    pub fn install(&mut self, snapshot: &Snapshot) -> Result<(), Malformed> {
+        let state = State::from_snapshot(snapshot)?;
+        *self = Self {
+            latest: state.clone(),
+            settled: state,
+            committed: snapshot.position.seq,
+            delivered: snapshot.position.seq,
+            ..Self::new(self.recent_limit)
+        };
+        Ok(())
+    }
+
+    pub fn append(&mut self, entry: Entry) {
+        self.latest.apply(&entry);
+        self.unsettled_bytes += entry.weight();
+        if let Body::Packet { id, .. } = entry.body {
+            self.seqs.insert(id, entry.first);
+        }
+        self.tail.push_back(entry);
+    }
+
+    /// Drops the entries that reach beyond `keep`.
+    pub fn truncate(&mut self, keep: Seq) {
+        assert!(keep >= self.committed, "a committed entry is never dropped");
+        let kept = self.index_after(keep);
+        for entry in self.tail.split_off(kept) {
+            self.unsettled_bytes -= entry.weight();
+            self.unindex(&entry);
+        }
+        let mut latest = self.settled.clone();
+        self.after(self.settled().seq).for_each(|entry| latest.apply(entry));
+        self.latest = latest;
+        self.delivered = self.delivered.min(self.head().seq);
+    }
+
+    /// Notes that the entries through `seq` are committed.
+    pub fn commit(&mut self, seq: Seq) {
+        self.committed = self.committed.max(seq.min(self.head().seq));
+        self.settle();
+    }
+
+    /// Notes that the entries through `seq` are delivered.
+    pub fn deliver(&mut self, seq: Seq) {
+        self.delivered = self.delivered.max(seq.min(self.head().seq));
+        self.settle();
+    }
+
+    fn settle(&mut self) {
+        let from = self.index_after(self.settled().seq);
+        let to = self.index_after(self.committed.min(self.delivered));
+        for entry in self.tail.range(from..to.max(from)) {
+            self.settled.apply(entry);
+            self.unsettled_bytes -= entry.weight();
+            self.recent_bytes += entry.weight();
+        }
+        // The last entry always stays, to show how far an Ack has been applied.
+        while self.recent_bytes > self.recent_limit && self.tail.len() > 1 {
+            let entry = self.tail.pop_front().expect("the tail is not empty");
+            self.recent_bytes -= entry.weight();
+            self.unindex(&entry);
+        }
+    }
+
+    fn unindex(&mut self, entry: &Entry) {
+        if let Body::Packet { id, .. } = &entry.body {
+            self.seqs.remove(id);
+        }
+    }
+
+    fn index_after(&self, seq: Seq) -> usize {
+        self.tail.partition_point(|entry| entry.last().seq <= seq)
+    }
+
+    /// The entries in memory that reach beyond `seq`.
+    pub fn after(&self, seq: Seq) -> impl Iterator<Item = &Entry> {
+        self.tail.range(self.index_after(seq)..)
+    }
+
+    /// The state at the head.
+    pub fn state(&self) -> &State {
+        &self.latest
+    }
+
+    /// The state at the settled mark.
+    pub fn settled_state(&self) -> &State {
+        &self.settled
+    }
+
+    /// The latest list. It counts from when it is appended (rule 7).
+    pub fn list(&self) -> &Arc<List> {
+        &self.latest.list
+    }
+
+    pub fn head(&self) -> Position {
+        self.latest.position
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.head().seq == Seq(0)
+    }
+
+    pub fn committed(&self) -> Seq {
+        self.committed
+    }
+
+    pub fn delivered(&self) -> Seq {
+        self.delivered
+    }
+
+    pub fn settled(&self) -> Position {
+        self.settled.position
+    }
+
+    pub fn unsettled_bytes(&self) -> usize {
+        self.unsettled_bytes
+    }
+
+    /// The oldest seq that is in memory.
+    pub fn recent(&self) -> Seq {
+        self.tail.front().map_or(self.head().seq.next(), |entry| entry.first)
+    }
+
+    /// Whether this log has the entry at `position`, and so everything before it (rule 2).
+    pub fn contains(&self, position: Position) -> bool {
+        self.latest.epoch_at(position.seq) == Some(position.epoch)
+    }
+
+    /// The id of the last entry, if that is a packet.
+    pub fn last_packet(&self) -> Option<PacketId> {
+        match self.tail.back()?.body {
+            Body::Packet { id, .. } => Some(id),
+            Body::List(_) => None,
+        }
+    }
+
+    /// A packet that is still in memory.
+    pub fn packet(&self, id: PacketId) -> Option<&Arc<Packet>> {
+        self.after(self.seqs.get(&id)?.previous()).next()?.packet()
+    }
+
+    pub fn has_delivered(&self, id: PacketId) -> bool {
+        self.settled.has(id) || self.seqs.get(&id).is_some_and(|&seq| seq <= self.delivered)
+    }
+}

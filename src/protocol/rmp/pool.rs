@@ -1,0 +1,198 @@
+//! Packets that have arrived, in whole or in part, and are not yet in the log.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::assembly::Assembly;
+use super::packet::OVERHEAD;
+use super::state::State;
+use super::{Packet, PacketId};
+use crate::model::{NodeId, Time};
+use crate::protocol::Retry;
+use crate::wire::proto::rmp as pb;
+
+/// A live sender resubmits far more often than this, so a packet that lies idle for so long has
+/// lost its sender.
+const LIFETIME: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub struct Pool {
+    slots: BTreeMap<PacketId, Slot>,
+    bytes: usize,
+    limit: usize,
+    /// Counts the fragments that were news, which orders the slots by age.
+    arrivals: u64,
+}
+
+#[derive(Debug)]
+pub struct Slot {
+    content: Content,
+    /// Who last sent some of it.
+    pub source: NodeId,
+    /// Whether its sender holds no earlier packet.
+    pub oldest: bool,
+    pub nack: Retry,
+    arrival: u64,
+    touched: Time,
+}
+
+#[derive(Debug)]
+enum Content {
+    /// Known only from an Ack, or from a gap in its sender's counters.
+    Missing,
+    Partial(Assembly),
+    Whole(Arc<Packet>),
+}
+
+impl Slot {
+    pub fn packet(&self) -> Option<&Arc<Packet>> {
+        match &self.content {
+            Content::Whole(packet) => Some(packet),
+            Content::Missing | Content::Partial(_) => None,
+        }
+    }
+
+    /// What is missing. Unless `all_sent`, the part that may still be on its way is left out.
+    pub fn holes(&self, all_sent: bool) -> Vec<pb::Range> {
+        match &self.content {
+            Content::Missing if all_sent => vec![pb::Range { start: 0, end: u32::MAX }],
+            Content::Partial(parts) if all_sent => parts.holes(parts.size()),
+            Content::Partial(parts) => parts.holes(parts.high_water()),
+            Content::Missing | Content::Whole(_) => Vec::new(),
+        }
+    }
+
+    fn weight(&self) -> usize {
+        match &self.content {
+            Content::Missing => OVERHEAD,
+            Content::Partial(parts) => OVERHEAD + parts.size(),
+            Content::Whole(packet) => packet.weight(),
+        }
+    }
+}
+
+impl Pool {
+    pub fn new(limit: usize) -> Self {
+        Self { slots: BTreeMap::new(), bytes: 0, limit, arrivals: 0 }
+    }
+
+    /// Takes in a fragment, and returns the packet if that completes it.
+    pub fn insert(&mut self, now: Time, source: NodeId, data: &pb::Data) -> Option<Arc<Packet>> {
+        let fragment = data.fragment.as_ref()?;
+        let size = fragment.size as usize;
+        if size > Packet::MAX_SIZE {
+            return None;
+        }
+        let id = data.id.into();
+        let slot = self.expect(now, source, id);
+        let weight = slot.weight();
+        slot.source = source;
+        slot.touched = now;
+        slot.oldest |= data.oldest;
+        if matches!(slot.content, Content::Missing) {
+            slot.content = Content::Partial(Assembly::new(size));
+        }
+        let Content::Partial(parts) = &mut slot.content else { return None };
+        let news = parts.insert(fragment);
+        if news {
+            slot.nack.forgive();
+        }
+        if parts.is_complete() {
+            slot.content = Packet::decode(parts.take())
+                .map_or(Content::Missing, |packet| Content::Whole(Arc::new(packet)));
+        }
+        let (packet, new_weight) = (slot.packet().cloned(), slot.weight());
+        self.arrivals += u64::from(news);
+        self.bytes = self.bytes - weight + new_weight;
+        self.shed(id);
+        packet
+    }
+
+    /// Adds one of this node's own packets.
+    pub fn insert_own(&mut self, now: Time, me: NodeId, id: PacketId, packet: Arc<Packet>) -> &mut Slot {
+        self.remove(id);
+        self.arrivals += 1;
+        self.bytes += packet.weight() - OVERHEAD;
+        self.expect(now, me, id).content = Content::Whole(packet);
+        self.shed(id);
+        self.expect(now, me, id)
+    }
+
+    /// The packet's slot, which is made if there is none.
+    pub fn expect(&mut self, now: Time, source: NodeId, id: PacketId) -> &mut Slot {
+        self.slots.entry(id).or_insert_with(|| {
+            self.bytes += OVERHEAD;
+            Slot {
+                content: Content::Missing,
+                source,
+                oldest: false,
+                nack: Retry::default(),
+                arrival: self.arrivals,
+                touched: now,
+            }
+        })
+    }
+
+    /// Drops the older half when over the limit. Their senders, or a Nack, bring them again.
+    fn shed(&mut self, keep: PacketId) {
+        while self.bytes > self.limit && self.slots.len() > 1 {
+            let mut ages: Vec<_> = self.slots.iter().map(|(&id, slot)| (slot.arrival, id)).collect();
+            ages.retain(|&(_, id)| id != keep);
+            ages.sort_unstable();
+            for &(_, id) in &ages[..ages.len().div_ceil(2)] {
+                self.remove(id);
+            }
+        }
+    }
+
+    pub fn get(&self, id: PacketId) -> Option<&Slot> {
+        self.slots.get(&id)
+    }
+
+    pub fn get_mut(&mut self, id: PacketId) -> Option<&mut Slot> {
+        self.slots.get_mut(&id)
+    }
+
+    pub fn remove(&mut self, id: PacketId) {
+        if let Some(slot) = self.slots.remove(&id) {
+            self.bytes -= slot.weight();
+        }
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.slots.retain(|_, slot| {
+            let alive = now.since(slot.touched) < LIFETIME;
+            if !alive {
+                self.bytes -= slot.weight();
+            }
+            alive
+        });
+    }
+
+    /// Every slot, in order of sender and counter.
+    pub fn iter(&self) -> impl Iterator<Item = (PacketId, &Slot)> {
+        self.slots.iter().map(|(&id, slot)| (id, slot))
+    }
+
+    /// The packet, if it is whole and may be ordered next.
+    pub fn admitted(&self, id: PacketId, state: &State) -> Option<&Arc<Packet>> {
+        let slot = self.slots.get(&id)?;
+        slot.packet().filter(|packet| state.admits(id, packet, slot.oldest))
+    }
+
+    /// Each sender's next packet to order, longest waiting first.
+    pub fn orderable(&self, state: &State) -> Vec<PacketId> {
+        let admitted = |(id, slot): &(PacketId, &Slot)| {
+            slot.packet().is_some_and(|packet| state.admits(*id, packet, slot.oldest))
+        };
+        let mut next: Vec<_> = self.iter().filter(admitted).collect();
+        next.sort_by_key(|(_, slot)| slot.arrival);
+        next.into_iter().map(|(id, _)| id).collect()
+    }
+
+    /// A number that rises whenever something new arrives.
+    pub fn progress(&self) -> u64 {
+        self.arrivals
+    }
+}

@@ -1,0 +1,206 @@
+//! The replicated state: what the entries up to some position add up to.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use prost::Message as _;
+
+use super::packet::PublishId;
+use super::{Body, Entry, List, Malformed, Packet, PacketId, Repeat, Sender, Snapshot};
+use crate::model::{Epoch, Position, Seq};
+use crate::wire::proto::log as pb;
+
+// Every node must compute the same state, so these three are part of the format.
+/// How many of the latest publish ids are remembered.
+pub const PUBLISH_ID_WINDOW: usize = 16_384;
+const MAX_SENDERS: usize = 4096;
+const MAX_EPOCHS: usize = 4096;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct State {
+    pub position: Position,
+    /// The latest list, and its seq.
+    pub list: Arc<List>,
+    pub list_seq: Seq,
+    /// Whether the ring has something to lose, and so never dissolves (rule 10).
+    pub used: bool,
+    /// The first position of each recent epoch, oldest first.
+    epochs: VecDeque<Position>,
+    senders: BTreeMap<Sender, LastOrdered>,
+    /// No sender that was dropped from `senders` had a packet ordered after this.
+    forgotten: Seq,
+    published: BTreeMap<PublishId, Seq>,
+    publish_order: VecDeque<PublishId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct LastOrdered {
+    counter: u64,
+    seq: Seq,
+}
+
+impl State {
+    /// Adds the entry that follows [`position`](Self::position).
+    pub fn apply(&mut self, entry: &Entry) {
+        assert_eq!(entry.first, self.position.seq.next(), "the log has no holes");
+        if entry.epoch != self.position.epoch {
+            if self.epochs.len() == MAX_EPOCHS {
+                self.epochs.pop_front();
+            }
+            self.epochs.push_back(Position { epoch: entry.epoch, seq: entry.first });
+        }
+        self.position = entry.last();
+        match &entry.body {
+            Body::List(list) => {
+                self.used |= list.recovered;
+                self.list = list.clone();
+                self.list_seq = entry.first;
+            }
+            Body::Packet { id, packet, .. } => {
+                self.used = true;
+                self.record_sender(*id, entry.first);
+                self.record_ids(packet, entry.first);
+            }
+        }
+    }
+
+    fn record_sender(&mut self, id: PacketId, seq: Seq) {
+        self.senders.insert(id.sender, LastOrdered { counter: id.counter, seq });
+        if self.senders.len() <= MAX_SENDERS {
+            return;
+        }
+        // An outbox outlives any number of boots, so boots go first.
+        let idlest = self.senders.iter().min_by_key(|(sender, last)| (sender.is_outbox(), last.seq));
+        if let Some((&sender, &last)) = idlest {
+            self.senders.remove(&sender);
+            self.forgotten = self.forgotten.max(last.seq);
+        }
+    }
+
+    fn record_ids(&mut self, packet: &Packet, first: Seq) {
+        for &(index, id) in &packet.ids {
+            self.published.entry(id).or_insert_with(|| {
+                self.publish_order.push_back(id);
+                first + index.into()
+            });
+        }
+        let excess = self.publish_order.len().saturating_sub(PUBLISH_ID_WINDOW);
+        for id in self.publish_order.drain(..excess) {
+            self.published.remove(&id);
+        }
+    }
+
+    /// The messages of `packet` that would repeat a publish id, were it the next entry.
+    pub fn repeats(&self, packet: &Packet) -> Vec<Repeat> {
+        let mut own = BTreeMap::new();
+        let repeat = |&(index, id): &(u32, PublishId)| {
+            let seq = self.position.seq.next() + index.into();
+            let original = *self.published.get(&id).unwrap_or_else(|| own.entry(id).or_insert(seq));
+            (original != seq).then_some(Repeat { index, original })
+        };
+        packet.ids.iter().filter_map(repeat).collect()
+    }
+
+    /// The counter of the sender's last packet in the log, or 0.
+    pub fn counter(&self, sender: Sender) -> u64 {
+        self.senders.get(&sender).map_or(0, |last| last.counter)
+    }
+
+    /// Whether the packet is in the log.
+    pub fn has(&self, id: PacketId) -> bool {
+        id.counter <= self.counter(id.sender)
+    }
+
+    /// Whether a stream that was opened at `opened` may have been dropped from the table. Its
+    /// packets could then be duplicates, so none is ever ordered again.
+    pub fn has_forgotten(&self, sender: Sender, opened: Seq) -> bool {
+        !sender.is_outbox() && opened < self.forgotten && !self.senders.contains_key(&sender)
+    }
+
+    /// Whether the packet may be ordered next (rule 8). `oldest` says that its sender has seen all
+    /// its earlier packets committed, which lets an outbox carry on in a ring that is new to it.
+    pub fn admits(&self, id: PacketId, packet: &Packet, oldest: bool) -> bool {
+        let expected = self.counter(id.sender).saturating_add(1);
+        let skips = oldest && id.sender.is_outbox() && id.counter > expected;
+        (id.counter == expected || skips) && !self.has_forgotten(id.sender, packet.opened)
+    }
+
+    /// The epoch of the entry at `seq`, unless that is beyond the log or too old to be known.
+    pub fn epoch_at(&self, seq: Seq) -> Option<Epoch> {
+        if seq == Seq(0) {
+            return Some(Epoch::default());
+        }
+        let index = self.epochs.partition_point(|first| first.seq <= seq).checked_sub(1)?;
+        (seq <= self.position.seq).then_some(self.epochs[index].epoch)
+    }
+
+    /// Where the latest epoch begins.
+    pub fn epoch_start(&self) -> Seq {
+        self.epochs.back().map_or(Seq(0), |first| first.seq)
+    }
+
+    /// Where the first epoch above `epoch` begins.
+    pub fn start_of_epoch_after(&self, epoch: Epoch) -> Option<Seq> {
+        let index = self.epochs.partition_point(|first| first.epoch <= epoch);
+        self.epochs.get(index).map(|first| first.seq)
+    }
+
+    /// Whether the log has, or may have had, entries of `epoch`.
+    pub fn knows_epoch(&self, epoch: Epoch) -> bool {
+        match self.epochs.binary_search_by_key(&epoch, |first| first.epoch) {
+            Ok(_) => true,
+            Err(index) => index == 0 && self.epochs.len() == MAX_EPOCHS,
+        }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let sender = |(&sender, last): (&Sender, &LastOrdered)| pb::state::Sender {
+            id: PacketId { sender, counter: last.counter }.into(),
+            seq: last.seq.0,
+        };
+        let published = |id: &PublishId| pb::state::Published {
+            hash: Bytes::copy_from_slice(id),
+            seq: self.published[id].0,
+        };
+        let state = pb::State {
+            list: Some(self.list.to_proto()),
+            list_seq: self.list_seq.0,
+            epochs: self.epochs.iter().filter_map(|&first| first.into()).collect(),
+            senders: self.senders.iter().map(sender).collect(),
+            forgotten: self.forgotten.0,
+            published: self.publish_order.iter().map(published).collect(),
+            used: self.used,
+        };
+        Snapshot { position: self.position, state: state.encode_to_vec().into() }
+    }
+
+    pub fn from_snapshot(snapshot: &Snapshot) -> Result<Self, Malformed> {
+        const MALFORMED: Malformed = Malformed("snapshot");
+        let stored = pb::State::decode(snapshot.state.clone()).map_err(|_| MALFORMED)?;
+        let mut state = Self {
+            position: snapshot.position,
+            list: Arc::new(List::from_proto(stored.list.ok_or(MALFORMED)?)?),
+            list_seq: Seq(stored.list_seq),
+            used: stored.used,
+            epochs: stored.epochs.into_iter().map(|first| Some(first).into()).collect(),
+            forgotten: Seq(stored.forgotten),
+            ..Self::default()
+        };
+        for sender in stored.senders {
+            let id = PacketId::from(sender.id);
+            state.senders.insert(id.sender, LastOrdered { counter: id.counter, seq: Seq(sender.seq) });
+        }
+        for published in stored.published {
+            let id = published.hash[..].try_into().map_err(|_| MALFORMED)?;
+            state.published.insert(id, Seq(published.seq));
+            state.publish_order.push_back(id);
+        }
+        let consistent = state.published.len() == state.publish_order.len()
+            && state.epoch_at(state.position.seq) == Some(state.position.epoch);
+        if consistent { Ok(state) } else { Err(MALFORMED) }
+    }
+}
+
+#[cfg(test)]
+mod tests;
