@@ -1,6 +1,6 @@
 //! Monotonic time as a value, so that the protocols read no clock.
 
-use std::ops::{Add, AddAssign};
+use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;
 
 /// Nanoseconds since an origin that the caller chooses. Unrelated to the wall clock.
@@ -28,5 +28,14 @@ impl Add<Duration> for Time {
 impl AddAssign<Duration> for Time {
     fn add_assign(&mut self, duration: Duration) {
         *self = *self + duration;
+    }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Self;
+
+    /// Stops at the origin.
+    fn sub(self, duration: Duration) -> Self {
+        Self::ZERO + self.since(Self::ZERO + duration)
     }
 }

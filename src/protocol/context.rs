@@ -4,15 +4,8 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::trickle::Neighbour;
 use crate::model::{NodeId, Rng, Time};
-
-/// A peer in the overlay.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Neighbour {
-    pub id: NodeId,
-    /// Whether multicast is known to work between it and this node.
-    pub on_link: bool,
-}
 
 /// One step's view of the world.
 ///
@@ -90,6 +83,13 @@ impl Retry {
     /// Makes sure that it does not fire before `time`.
     pub fn postpone(&mut self, time: Time) {
         self.at = self.at.max(time);
+    }
+
+    /// Postpones it if it has never been set or fired.
+    pub fn delay_first(&mut self, time: Time) {
+        if self.at == Time::ZERO {
+            self.at = time;
+        }
     }
 
     /// Goes back to the shortest period after the next firing.

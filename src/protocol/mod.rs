@@ -5,5 +5,10 @@
 
 pub mod artifacts;
 pub mod cyclon;
+mod context;
+mod relay;
 pub mod rmp;
 pub mod trickle;
+
+pub use context::Context;
+use context::{Retry, doubled};

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Job;
+use super::state::State;
 use crate::model::{Position, Seq};
 
 #[derive(Debug, Default)]
@@ -16,6 +17,8 @@ pub struct Journal {
     stored: Position,
     /// The latest settled mark that the disk was given.
     settled: Seq,
+    /// The job that carried the latest snapshot, and that snapshot's seq.
+    snapshot: (u64, Seq),
 }
 
 #[derive(Debug)]
@@ -51,6 +54,16 @@ impl Journal {
         if settled > self.settled {
             self.settled = settled;
             self.push(Job::Settled(settled));
+        }
+    }
+
+    /// Gives the disk a snapshot, unless it has this one or is still busy with the last.
+    pub fn offer_snapshot(&mut self, settled: &State) {
+        let (job, seq) = self.snapshot;
+        if job <= self.synced && settled.position.seq > seq {
+            self.mark_settled(settled.position.seq);
+            self.push(Job::Snapshot(settled.snapshot()));
+            self.snapshot = (self.issued, settled.position.seq);
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Malformed;
 use crate::model::{MAX_NAME, MAX_VOTERS, NodeId};
+use crate::wire::Peer;
 use crate::wire::proto::{decode_address, encode_address, log as pb};
 
 /// Who votes, and who of those passes the token.
@@ -58,6 +59,26 @@ impl List {
     /// Whether `ids`, which are distinct, include a majority of the roster.
     pub fn is_majority(&self, ids: impl IntoIterator<Item = NodeId>) -> bool {
         ids.into_iter().filter(|&id| self.is_voter(id)).count() >= self.majority()
+    }
+
+    /// Puts a node into the ring, and into the roster if it is not there. It must not be a member.
+    pub fn admit(&mut self, peer: &Peer) {
+        self.voters.retain(|voter| voter.id != peer.id);
+        self.voters.push(Voter {
+            id: peer.id,
+            name: peer.name.clone(),
+            address: Some(peer.address),
+        });
+        self.members.push(Member { id: peer.id, boot: peer.boot.short() });
+    }
+
+    /// This list with a node out of the ring and, if `roster`, out of the roster too. There is none
+    /// if the ring would be no majority.
+    pub fn without(&self, id: NodeId, roster: bool) -> Option<Self> {
+        let mut list = self.clone();
+        list.members.retain(|member| member.id != id);
+        list.voters.retain(|voter| voter.id != id || !roster);
+        Some(list).filter(Self::is_valid)
     }
 
     /// The names of the ring's members, sorted.

@@ -1,11 +1,29 @@
 //! The Reliable Multicasting Protocol: one order for all messages, replicated on a ring of voters.
+//!
+//! [`Rmp`] is one site. `docs/architecture.md` describes the protocol, and numbers the safety rules
+//! that the comments here cite.
 
+mod arrivals;
+mod assembly;
 mod durable;
 mod entry;
+mod journal;
 mod list;
+mod log;
+mod mode;
 mod outbox_job;
 mod packet;
+mod pool;
+mod queue;
+mod round_trip;
 mod service;
+mod settings;
+mod site;
+mod state;
+mod stream;
+mod subscription;
+mod tally;
+mod watch;
 
 pub use durable::{Identity, Job, Snapshot};
 pub use entry::{Body, Entry, Malformed, Repeat};
@@ -13,3 +31,6 @@ pub use list::{List, Member, Voter};
 pub use outbox_job::OutboxJob;
 pub use packet::{Batch, Message, Packet, PacketId, Sender};
 pub use service::*;
+pub use settings::{Limits, Role, Settings};
+pub use site::{Boot, Event, ReadId, Replay, Rmp, Stats, Status, StoredOutbox, Ticket, Warning};
+pub use subscription::{Read, Subscription};

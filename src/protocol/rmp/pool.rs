@@ -53,6 +53,11 @@ impl Slot {
         }
     }
 
+    /// Whether any of it has arrived.
+    pub fn has_begun(&self) -> bool {
+        !matches!(self.content, Content::Missing)
+    }
+
     /// What is missing. Unless `all_sent`, the part that may still be on its way is left out.
     pub fn holes(&self, all_sent: bool) -> Vec<pb::Range> {
         match &self.content {
@@ -110,7 +115,13 @@ impl Pool {
     }
 
     /// Adds one of this node's own packets.
-    pub fn insert_own(&mut self, now: Time, me: NodeId, id: PacketId, packet: Arc<Packet>) -> &mut Slot {
+    pub fn insert_own(
+        &mut self,
+        now: Time,
+        me: NodeId,
+        id: PacketId,
+        packet: Arc<Packet>,
+    ) -> &mut Slot {
         self.remove(id);
         self.arrivals += 1;
         self.bytes += packet.weight() - OVERHEAD;
@@ -137,7 +148,8 @@ impl Pool {
     /// Drops the older half when over the limit. Their senders, or a Nack, bring them again.
     fn shed(&mut self, keep: PacketId) {
         while self.bytes > self.limit && self.slots.len() > 1 {
-            let mut ages: Vec<_> = self.slots.iter().map(|(&id, slot)| (slot.arrival, id)).collect();
+            let mut ages: Vec<_> =
+                self.slots.iter().map(|(&id, slot)| (slot.arrival, id)).collect();
             ages.retain(|&(_, id)| id != keep);
             ages.sort_unstable();
             for &(_, id) in &ages[..ages.len().div_ceil(2)] {

@@ -71,7 +71,8 @@ impl State {
             return;
         }
         // An outbox outlives any number of boots, so boots go first.
-        let idlest = self.senders.iter().min_by_key(|(sender, last)| (sender.is_outbox(), last.seq));
+        let idlest =
+            self.senders.iter().min_by_key(|(sender, last)| (sender.is_outbox(), last.seq));
         if let Some((&sender, &last)) = idlest {
             self.senders.remove(&sender);
             self.forgotten = self.forgotten.max(last.seq);
@@ -189,7 +190,9 @@ impl State {
         };
         for sender in stored.senders {
             let id = PacketId::from(sender.id);
-            state.senders.insert(id.sender, LastOrdered { counter: id.counter, seq: Seq(sender.seq) });
+            state
+                .senders
+                .insert(id.sender, LastOrdered { counter: id.counter, seq: Seq(sender.seq) });
         }
         for published in stored.published {
             let id = published.hash[..].try_into().map_err(|_| MALFORMED)?;

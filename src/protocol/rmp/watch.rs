@@ -21,6 +21,11 @@ impl Watch {
         *self = Self { seen: Some(now), parked, wanted: None };
     }
 
+    /// The token has not moved, but its holder is alive. A parked one that was wanted still is.
+    pub fn saw_holder(&mut self, now: Time, parked: bool) {
+        *self = Self { seen: Some(now), parked, wanted: self.wanted.filter(|_| parked) };
+    }
+
     pub fn want_token(&mut self, now: Time) {
         self.wanted.get_or_insert(now);
     }

@@ -1,0 +1,52 @@
+//! Recent packets of the levels that are delivered on arrival, for subscribers to pick up.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::{Packet, PacketId};
+use crate::model::Qos;
+
+/// A subscriber that falls further behind loses unreliable messages, and gets the rest from the log.
+const MAX_BYTES: usize = 2 << 20;
+
+#[derive(Debug, Default)]
+pub struct Arrivals {
+    packets: VecDeque<(PacketId, Arc<Packet>)>,
+    /// How many have been dropped from the front.
+    dropped: u64,
+    bytes: usize,
+}
+
+impl Arrivals {
+    /// Adds a packet that has just become whole, if its level allows.
+    pub fn offer(&mut self, id: PacketId, packet: &Arc<Packet>) {
+        let on_arrival = matches!(packet.qos, Qos::Unreliable | Qos::Reliable | Qos::Source);
+        // Only its place in the log shows whether a publish id is a repeat.
+        if !on_arrival || !packet.ids.is_empty() {
+            return;
+        }
+        self.bytes += packet.weight();
+        self.packets.push_back((id, packet.clone()));
+        while self.bytes > MAX_BYTES
+            && let Some((_, oldest)) = self.packets.pop_front()
+        {
+            self.bytes -= oldest.weight();
+            self.dropped += 1;
+        }
+    }
+
+    /// Whether the packet is among the last few, as it may be if it came by two paths.
+    pub fn just_had(&self, id: PacketId) -> bool {
+        self.packets.iter().rev().take(256).any(|(recent, _)| *recent == id)
+    }
+
+    /// How many there have been.
+    pub fn count(&self) -> u64 {
+        self.dropped + self.packets.len() as u64
+    }
+
+    /// Those after the first `count`.
+    pub fn after(&self, count: u64) -> impl Iterator<Item = &(PacketId, Arc<Packet>)> {
+        self.packets.iter().skip(count.saturating_sub(self.dropped) as usize)
+    }
+}

@@ -1,0 +1,150 @@
+//! Follows the Acks: takes them into the ordering queue, and from there into the log.
+
+use super::*;
+use crate::model::{Epoch, Position};
+use crate::protocol::rmp::mode::Event as ModeEvent;
+use crate::protocol::rmp::queue::Ack;
+use crate::protocol::rmp::{Body, Entry, Packet, PacketId};
+
+impl Rmp {
+    pub(super) fn handle_ack(&mut self, cx: &mut Context, ack: pb::Ack) {
+        let Ok(ack) = Ack::from_proto(ack).map(Arc::new) else { return };
+        if ack.epoch < self.identity.promise {
+            return self.tell_outdated(cx.now, ack.from);
+        }
+        self.raise_promise(cx, ack.epoch);
+        self.founding.used |= ack.used;
+        let named = ack.next == self.me;
+        if !self.queue.insert(ack.clone()) {
+            // A repeated token is ignored (rule 2), but its sender is told to stop repeating it.
+            if named {
+                self.confirm_token(Destination::Node(ack.from));
+            }
+            return;
+        }
+        self.note_successor_heard(cx.now);
+        self.note_latest_ack(cx.now, &ack, ack.park);
+        if !self.is_member() {
+            self.round_trip.sample(ack.round_trip.min(self.settings.heartbeat()));
+        }
+        self.follow_queue(cx.now);
+        self.step(cx, ModeEvent::Ack { named, consistent: self.queue.is_consistent() });
+    }
+
+    /// The token has moved, by this site's doing or another's.
+    pub(super) fn note_latest_ack(&mut self, now: Time, ack: &Ack, parked: bool) {
+        self.watch.saw_token(now, parked);
+        self.token.note_ack(ack, self.me);
+        self.reformation.note_token();
+        self.membership.note_ack(ack);
+    }
+
+    /// Leaves any lower epoch behind (rule 3).
+    pub(super) fn raise_promise(&mut self, cx: &mut Context, epoch: Epoch) {
+        if epoch <= self.identity.promise {
+            return;
+        }
+        self.identity.promise = epoch;
+        self.queue = OrderingQueue::default();
+        self.token = token::Token::default();
+        self.stability.forget_reports();
+        self.reformation.note_token();
+        self.step(cx, ModeEvent::Promise);
+    }
+
+    /// Applies Acks to the log until one has an empty slot, or does not follow the log's head.
+    pub(super) fn follow_queue(&mut self, now: Time) {
+        while let Some(ack) = self.first_pending()
+            && self.apply(now, &ack)
+        {
+            self.queue.mark_applied(&ack);
+            self.learn_settled(ack.settled.min(ack.last));
+            if self.log.head() == ack.end() {
+                self.stability.merge_reports(self.log.list(), &ack.stored);
+            }
+        }
+    }
+
+    pub(super) fn first_pending(&self) -> Option<Arc<Ack>> {
+        self.queue.pending().next().cloned()
+    }
+
+    /// Appends as much of `ack` as it can, and says whether the log now has all of it.
+    fn apply(&mut self, now: Time, ack: &Ack) -> bool {
+        if self.log.contains(ack.end()) {
+            return true;
+        }
+        if !self.log.contains(ack.previous) || self.is_backlogged() {
+            return false;
+        }
+        if let Some(list) = &ack.list {
+            if self.truncate(ack.previous) {
+                self.append_list(now, list.clone());
+            }
+        } else if let Some(done) = self.packets_applied(ack) {
+            for id in ack.packets().skip(done) {
+                let Some(packet) = self.pool.get(id).and_then(|slot| slot.packet()) else { break };
+                self.append_packet(now, id, packet.clone());
+            }
+        }
+        self.log.contains(ack.end())
+    }
+
+    /// How many of the packets of `ack`, whose predecessor is in the log, are there too.
+    fn packets_applied(&self, ack: &Ack) -> Option<usize> {
+        if self.log.head() == ack.previous {
+            return Some(0);
+        }
+        let last = self.log.last_packet()?;
+        ack.packets().position(|id| id == last).map(|index| index + 1)
+    }
+
+    /// Whether the disk is so far behind that memory allows no more entries.
+    pub(super) fn is_backlogged(&self) -> bool {
+        self.journal.backlog() > self.settings.limits.backlog
+    }
+
+    pub(super) fn append_packet(&mut self, now: Time, id: PacketId, packet: Arc<Packet>) {
+        let repeats = self.log.state().repeats(&packet);
+        self.append_next(now, Body::Packet { id, packet, repeats });
+    }
+
+    pub(super) fn append_list(&mut self, now: Time, list: Arc<List>) {
+        self.membership.note_drops(now, self.log.list(), &list, self.settings.fail_after);
+        self.append_next(now, Body::List(list));
+    }
+
+    fn append_next(&mut self, now: Time, body: Body) {
+        self.append(
+            now,
+            Entry { epoch: self.identity.promise, first: self.log.head().seq.next(), body },
+        );
+    }
+
+    pub(super) fn append(&mut self, now: Time, entry: Entry) {
+        match &entry.body {
+            Body::Packet { id, .. } => self.pool.remove(*id),
+            Body::List(list) => self.note_new_list(now, list, entry.first),
+        }
+        self.confirm_ordered(&entry);
+        self.stability.note_entry(&entry);
+        self.token.appended = Some(now);
+        self.journal.mark_settled(self.log.settled().seq);
+        self.journal.push(Job::Append(entry.clone()));
+        self.log.append(entry);
+    }
+
+    /// Drops whatever follows `keep`, which is in the log. Refuses, by returning false, to drop a
+    /// committed entry or part of one, which no correct peer asks for.
+    pub(super) fn truncate(&mut self, keep: Position) -> bool {
+        let Some(next) = self.log.after(keep.seq).next() else { return keep == self.log.head() };
+        if keep.seq < self.log.committed() || next.first != keep.seq.next() {
+            self.stats.conflicts += 1;
+            return false;
+        }
+        self.stats.truncations += 1;
+        self.log.truncate(keep.seq);
+        self.journal.push(Job::Truncate(keep));
+        true
+    }
+}

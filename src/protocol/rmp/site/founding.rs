@@ -1,0 +1,288 @@
+//! Finds a ring or founds one, and keeps different rings apart (rule 10).
+
+use rand::RngExt;
+
+use super::*;
+use crate::protocol::Retry;
+use crate::protocol::rmp::{Role, Voter};
+
+/// Bounds the table of other nodes without a ring, and the list of rings that were left.
+const MAX_MET: usize = 1024;
+const MAX_LEFT: usize = 64;
+
+// These are multiples of `ring.fail_after`.
+/// How long a new node listens for a ring before it may found one.
+const LISTEN_FOR: u32 = 2;
+const SEEK_EVERY: u32 = 3;
+/// How long a node, or a ring of which this one has no entry yet, is remembered in silence.
+const MET_LASTS: u32 = 10;
+const RIVAL_LASTS: u32 = 100;
+
+#[derive(Debug)]
+pub(super) struct Founding {
+    started: Time,
+    seek: Retry,
+    met: BTreeMap<NodeId, Met>,
+    backs: NodeId,
+    held: bool,
+    /// When a node with entries of this ring was last heard.
+    ring_heard: Time,
+    /// Whether another node has said that this ring has ordered a user's message.
+    pub used: bool,
+    rival: Option<Rival>,
+    greeted: Option<Time>,
+}
+
+#[derive(Debug)]
+struct Met {
+    peer: Arc<Peer>,
+    seek: pb::Seek,
+    heard: Time,
+}
+
+/// Another ring within earshot.
+#[derive(Debug)]
+pub(super) struct Rival {
+    pub ring: RingId,
+    pub node: Arc<str>,
+    heard: Time,
+}
+
+impl Founding {
+    pub fn new(now: Time) -> Self {
+        Self {
+            started: now,
+            seek: Retry::default(),
+            met: BTreeMap::new(),
+            backs: NodeId(0),
+            held: false,
+            ring_heard: now,
+            used: false,
+            rival: None,
+            greeted: None,
+        }
+    }
+
+    /// How many nodes that are willing to vote have met, not counting this one.
+    pub fn candidates(&self) -> usize {
+        self.met.values().filter(|met| met.seek.candidate).count()
+    }
+}
+
+impl Rmp {
+    /// Keeps this node from founding a ring, as when its key may be the wrong one.
+    pub fn hold_founding(&mut self, held: bool) {
+        self.founding.held = held;
+    }
+
+    pub(super) fn is_used(&self) -> bool {
+        self.log.state().used || self.founding.used
+    }
+
+    pub(super) fn rival(&self, now: Time) -> Option<&Rival> {
+        self.founding
+            .rival
+            .as_ref()
+            .filter(|rival| now.since(rival.heard) < self.settings.fail_after * RIVAL_LASTS)
+    }
+
+    /// Whether a frame from a node in `ring` is for this site.
+    pub(super) fn check_ring(
+        &mut self,
+        cx: &mut Context,
+        peer: &Peer,
+        ring: RingId,
+        kind: &Kind,
+    ) -> bool {
+        let used = match kind {
+            Kind::Ack(ack) => Some(ack.used),
+            Kind::Announce(announce) => Some(announce.used),
+            _ => None,
+        };
+        let ringless = ring == RingId(0);
+        match self.identity.ring {
+            Some(own) if own == ring => {}
+            None if !ringless && used.is_some() => self.enter(ring),
+            Some(_) if !ringless => {
+                self.meet_rival(cx.now, peer, ring, kind, used);
+                return false;
+            }
+            _ => {
+                return ringless
+                    && matches!(
+                        kind,
+                        Kind::Seek(_) | Kind::Data(pb::Data { unreliable: true, .. })
+                    );
+            }
+        }
+        if used.is_some() {
+            self.founding.ring_heard = cx.now;
+        }
+        !self.retired
+    }
+
+    fn enter(&mut self, ring: RingId) {
+        if self.identity.left.contains(&ring) {
+            return self.switch_to(ring);
+        }
+        tracing::info!(%ring, "found a ring");
+        self.identity.ring = Some(ring);
+        self.founding.met.clear();
+        self.store_identity();
+    }
+
+    fn meet_rival(
+        &mut self,
+        now: Time,
+        peer: &Peer,
+        ring: RingId,
+        kind: &Kind,
+        used: Option<bool>,
+    ) {
+        if self.log.is_empty() {
+            return;
+        }
+        if let Some(used) = used {
+            if !self.is_used() && (used || Some(ring) < self.identity.ring) {
+                return self.switch_to(ring);
+            }
+            // One that has nothing to lose is about to dissolve, and is no cause for alarm.
+            if used {
+                self.founding.rival = Some(Rival { ring, node: peer.name.clone(), heard: now });
+            }
+        }
+        let quiet = self
+            .founding
+            .greeted
+            .is_none_or(|at| now.since(at) > self.settings.fail_after * SEEK_EVERY);
+        match kind {
+            Kind::Announce(announce) if announce.ask => self.announce_to_stranger(peer.id, false),
+            _ if quiet && self.is_voter() => {
+                self.founding.greeted = Some(now);
+                self.announce_to_stranger(peer.id, true);
+            }
+            _ => {}
+        }
+    }
+
+    fn announce_to_stranger(&mut self, peer: NodeId, ask: bool) {
+        self.send(
+            Destination::Node(peer),
+            Kind::Announce(pb::Announce { ask, ..self.announcement() }),
+        );
+    }
+
+    /// Sets the log aside, and starts again in another ring.
+    pub(super) fn switch_to(&mut self, ring: RingId) {
+        tracing::warn!(%ring, "setting this node's log aside to join another ring");
+        let mut identity = self.identity.clone();
+        if identity.left.contains(&ring) {
+            // It once stored entries there, and no longer has them (rule 9). The boot id is random.
+            identity = Identity::fresh(NodeId(self.me.boot.max(1)));
+        } else {
+            self.remember_leaving(&mut identity);
+        }
+        identity.ring = Some(ring);
+        self.close();
+        self.journal.push(Job::Replace(identity));
+        self.events.push_back(Event::Restart);
+    }
+
+    fn remember_leaving(&self, identity: &mut Identity) {
+        identity.left.extend(identity.ring);
+        identity.left.drain(..identity.left.len().saturating_sub(MAX_LEFT));
+    }
+
+    pub(super) fn handle_seek(&mut self, cx: &mut Context, peer: &Arc<Peer>, seek: pb::Seek) {
+        if !self.log.is_empty() {
+            if seek.direct || self.is_voter() {
+                self.announce_to_stranger(peer.id, false);
+            }
+        } else if self.identity.ring.is_none() && (seek.candidate || seek.founder) {
+            let met = &mut self.founding.met;
+            let has_room = met.len() < MAX_MET || met.contains_key(&peer.id);
+            let new = has_room
+                && met.insert(peer.id, Met { peer: peer.clone(), seek, heard: cx.now }).is_none();
+            // The newcomer needs to hear only of the founder.
+            if new && self.founding.backs == self.me.id {
+                self.send(Destination::Node(peer.id), Kind::Seek(self.seek(true)));
+            }
+        }
+    }
+
+    fn seek(&self, direct: bool) -> pb::Seek {
+        let candidate = self.settings.role != Role::Listener;
+        let founder = candidate && self.settings.expect.is_some() && !self.founding.held;
+        pb::Seek { candidate, founder, backs: self.founding.backs.0, direct }
+    }
+
+    pub(super) fn drive_founding(&mut self, cx: &mut Context) {
+        if !self.log.is_empty() {
+            return;
+        }
+        let fail_after = self.settings.fail_after;
+        // With no entries, this node owes that ring nothing but its promise, which it keeps.
+        if self.identity.ring.is_some() && cx.due(self.founding.ring_heard + fail_after * MET_LASTS)
+        {
+            (self.identity.ring, self.founding.used) = (None, false);
+            (self.mode, self.queue) = (Mode::Reforming, OrderingQueue::default());
+            self.stability.forget_reports();
+            self.reformation.note_token();
+        }
+        self.founding.met.retain(|_, met| cx.now.since(met.heard) < fail_after * MET_LASTS);
+        // Everyone backs the lowest id, so that nodes that start together found one ring.
+        let others =
+            self.founding.met.iter().filter(|(_, met)| met.seek.founder).map(|(&id, _)| id);
+        let backs =
+            others.chain(self.seek(false).founder.then_some(self.me.id)).min().unwrap_or_default();
+        if std::mem::replace(&mut self.founding.backs, backs) != backs {
+            self.founding.seek = Retry::at(cx.now + cx.jitter(fail_after / 30));
+        }
+        if self.founding.seek.fire(cx, fail_after / 10, fail_after * SEEK_EVERY) {
+            self.send(Destination::Group, Kind::Seek(self.seek(false)));
+            let founder = Some(backs).filter(|&id| id != self.me.id && id != NodeId(0));
+            for peer in cx.remote().filter(|&peer| Some(peer) != founder).chain(founder) {
+                self.send(Destination::Node(peer), Kind::Seek(self.seek(true)));
+            }
+        }
+        let leads = self.identity.ring.is_none() && backs == self.me.id;
+        if leads && cx.due(self.founding.started + fail_after * LISTEN_FOR) {
+            self.found_if_backed(cx);
+        }
+    }
+
+    fn found_if_backed(&mut self, cx: &mut Context) {
+        let Some(expect) = self.settings.expect else { return };
+        let mut list = self.list_of_one(expect);
+        for Met { peer, seek, heard } in self.founding.met.values() {
+            let fresh = cx.now.since(*heard) <= self.settings.fail_after * (SEEK_EVERY + 1);
+            let distinct = list.voters.iter().all(|voter| voter.name != peer.name);
+            let has_room = list.voters.len() < self.settings.voters.max(expect);
+            if seek.candidate && seek.backs == self.me.id.0 && fresh && distinct && has_room {
+                list.admit(peer);
+            }
+        }
+        if list.voters.len() >= expect {
+            self.found(cx, list);
+        }
+    }
+
+    pub(super) fn list_of_one(&self, expect: usize) -> List {
+        let voter =
+            Voter { id: self.me.id, name: self.settings.name.clone(), address: self.address };
+        List { voters: vec![voter], members: vec![self.me], expect, recovered: false }
+    }
+
+    /// Starts a ring with a new id, whose log continues this node's.
+    pub(super) fn found(&mut self, cx: &mut Context, list: List) {
+        let ring = RingId(cx.rng.random_range(1..=u64::MAX));
+        tracing::info!(%ring, voters = ?list.voter_names(), "founding a ring");
+        let mut identity = self.identity.clone();
+        self.remember_leaving(&mut identity);
+        self.identity = Identity { ring: Some(ring), ..identity };
+        self.founding.met.clear();
+        self.raise_promise(cx, self.next_epoch());
+        self.store_identity();
+        self.open_ring(cx, list);
+    }
+}

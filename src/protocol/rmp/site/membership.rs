@@ -1,0 +1,273 @@
+//! Changes of the ring and the roster, which the token site appends to the log (rule 7).
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::model::{MAX_VOTERS, Position};
+use crate::protocol::rmp::Role;
+use crate::protocol::rmp::queue::Ack;
+use crate::protocol::{Retry, doubled};
+
+const MAX_APPLICANTS: usize = 2 * MAX_VOTERS;
+
+// These are multiples of `ring.fail_after`.
+/// The longest that a site that keeps dropping out must wait, and how soon its drops are forgiven.
+const LONGEST_PENALTY: u32 = 100;
+const FORGIVE_AFTER: u32 = 200;
+/// How long a voter must be silent before a node of the same name can take its place.
+const NAMESAKE_SILENCE: u32 = 5;
+
+#[derive(Debug, Default)]
+pub(super) struct Membership {
+    applicants: BTreeMap<NodeId, Applicant>,
+    departures: BTreeMap<NodeId, Departure>,
+    drops: BTreeMap<NodeId, Drops>,
+    /// This node is shutting down, or has been told to give up its vote.
+    pub stopping: bool,
+    pub left: bool,
+    farewell: Option<Farewell>,
+    retry: Retry,
+}
+
+#[derive(Debug)]
+struct Applicant {
+    peer: Arc<Peer>,
+    join: pb::Join,
+    heard: Time,
+}
+
+#[derive(Debug)]
+struct Departure {
+    /// Who asked, if it was the node itself.
+    own: Option<Member>,
+    roster: bool,
+    heard: Time,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Drops {
+    count: u32,
+    barred_until: Time,
+}
+
+/// A site that has left the ring may still hold the only copy of a packet. It knows that all the
+/// others have everything once each has sent an Ack; timestamps, which packets take too, say nothing.
+#[derive(Debug)]
+struct Farewell {
+    /// The list that left it out.
+    seq: Seq,
+    awaited: BTreeSet<NodeId>,
+}
+
+impl Membership {
+    pub fn note_ack(&mut self, ack: &Ack) {
+        if let Some(farewell) =
+            self.farewell.as_mut().filter(|farewell| ack.previous.seq >= farewell.seq)
+            && farewell.awaited.remove(&ack.from)
+        {
+            self.retry = Retry::default();
+        }
+    }
+
+    /// Makes a site that keeps dropping out wait longer each time.
+    pub fn note_drops(&mut self, now: Time, old: &List, new: &List, fail_after: Duration) {
+        self.drops.retain(|&id, drops| {
+            new.is_voter(id) && now.since(drops.barred_until) < fail_after * FORGIVE_AFTER
+        });
+        for member in old.members.iter().filter(|member| !new.in_ring(member.id)) {
+            let count = self.drops.get(&member.id).map_or(0, |drops| drops.count + 1);
+            let penalty =
+                (doubled(fail_after, count) - fail_after).min(fail_after * LONGEST_PENALTY);
+            self.drops.insert(member.id, Drops { count, barred_until: now + penalty });
+        }
+    }
+}
+
+impl Rmp {
+    /// Called just before `list` is appended at `seq`.
+    pub(super) fn note_new_list(&mut self, now: Time, list: &List, seq: Seq) {
+        if list.members.contains(&self.me) {
+            self.membership.farewell = None;
+        } else if self.is_member() {
+            let awaited = list.members.iter().map(|member| member.id).collect();
+            self.membership.farewell = Some(Farewell { seq, awaited });
+        } else if let Some(farewell) = &mut self.membership.farewell {
+            farewell.awaited.retain(|&id| list.in_ring(id));
+        }
+        for voter in &list.voters {
+            self.heard.entry(voter.id).or_insert(now);
+        }
+        self.membership.retry = Retry::default();
+        self.joining.note_new_list();
+    }
+
+    pub(super) fn handle_join(&mut self, cx: &mut Context, peer: &Arc<Peer>, join: pb::Join) {
+        if !self.is_member() {
+            return;
+        }
+        self.send(Destination::Node(peer.id), Kind::Welcome(pb::Welcome {}));
+        // A dead member would bar every joiner, and only a moving token finds it out.
+        self.wake_token(cx.now, Duration::ZERO);
+        let head = Position::from(join.head);
+        let caught_up = head.epoch == self.log.head().epoch && head.seq.next() >= self.log.recent();
+        let applicants = &mut self.membership.applicants;
+        applicants.retain(|_, applicant| cx.now.since(applicant.heard) < self.settings.fail_after);
+        if caught_up && (applicants.len() < MAX_APPLICANTS || self.log.list().is_voter(peer.id)) {
+            applicants.insert(peer.id, Applicant { peer: peer.clone(), join, heard: cx.now });
+        }
+    }
+
+    pub(super) fn handle_depart(&mut self, cx: &mut Context, from: Member, depart: pb::Depart) {
+        let node = NodeId(depart.node);
+        if self.is_member() && self.list().is_voter(node) {
+            let own = Some(from).filter(|from| from.id == node);
+            self.membership
+                .departures
+                .insert(node, Departure { own, roster: depart.roster, heard: cx.now });
+            self.membership.applicants.remove(&node);
+            self.wake_token(cx.now, Duration::ZERO);
+        }
+    }
+
+    pub(super) fn request_departure(&mut self, cx: &mut Context, node: NodeId, roster: bool) {
+        let depart = pb::Depart { node: node.0, roster };
+        self.send(Destination::Voters, Kind::Depart(depart));
+        self.handle_depart(cx, self.me, depart);
+    }
+
+    /// The change that the token site should append now, if any.
+    pub(super) fn next_list(&mut self, now: Time) -> Option<List> {
+        // One change at a time, and none before the epoch's first entry is committed.
+        if self.log.committed() < self.log.state().list_seq {
+            return None;
+        }
+        let Membership { applicants, departures, .. } = &mut self.membership;
+        let fresh = |heard| now.since(heard) < self.settings.fail_after;
+        applicants.retain(|_, applicant| fresh(applicant.heard));
+        departures.retain(|_, departure| fresh(departure.heard));
+        let mut list =
+            self.departure().or_else(|| self.admission(now)).or_else(|| self.dismissal(now))?;
+        list.recovered = false;
+        Some(list)
+    }
+
+    fn departure(&self) -> Option<List> {
+        let list = self.list();
+        self.membership.departures.iter().find_map(|(&id, departure)| {
+            // Only the very boot that is in the ring can give its place up.
+            let allowed = match departure.own {
+                Some(member) if list.members.contains(&member) => true,
+                _ => departure.roster && list.is_voter(id) && !list.in_ring(id),
+            };
+            allowed.then(|| list.without(id, departure.roster)).flatten()
+        })
+    }
+
+    fn admission(&self, now: Time) -> Option<List> {
+        let list = self.list();
+        let eligible = |Applicant { peer, join, .. }: &&Applicant| {
+            let proven = list
+                .members
+                .iter()
+                .all(|member| member.id == peer.id || join.heard.contains(&member.id.0));
+            let barred =
+                self.membership.drops.get(&peer.id).is_some_and(|drops| now < drops.barred_until);
+            // An earlier boot that is still in the ring is dropped by a reformation first.
+            proven && !barred && !list.in_ring(peer.id)
+        };
+        let mut applicants: Vec<_> = self.membership.applicants.values().filter(eligible).collect();
+        applicants.sort_by_key(|applicant| {
+            Reverse((list.is_voter(applicant.peer.id), applicant.join.insist))
+        });
+        applicants.into_iter().find_map(|applicant| self.list_for(now, applicant))
+    }
+
+    fn list_for(&self, now: Time, Applicant { peer, join, .. }: &Applicant) -> Option<List> {
+        let list = self.list();
+        if !list.is_voter(peer.id) {
+            // Its old id goes first, so that the quorum never depends on a node that is gone.
+            if let Some(namesake) = list.voters.iter().find(|voter| voter.name == peer.name) {
+                let gone =
+                    self.is_silent(now, namesake.id, self.settings.fail_after * NAMESAKE_SILENCE);
+                return gone.then(|| list.without(namesake.id, true)).flatten();
+            }
+            let replaces =
+                self.overdue_voter(now).is_some() && list.voters.len() <= self.fewest_voters();
+            if !join.insist && !replaces && list.voters.len() >= self.settings.voters {
+                return None;
+            }
+        }
+        let mut list = List::clone(list);
+        list.admit(peer);
+        Some(list).filter(List::is_valid)
+    }
+
+    fn dismissal(&self, now: Time) -> Option<List> {
+        let overdue =
+            self.overdue_voter(now).filter(|_| self.list().voters.len() > self.fewest_voters())?;
+        self.list().without(overdue, true)
+    }
+
+    fn fewest_voters(&self) -> usize {
+        self.settings.expect.unwrap_or(0).max(self.list().expect)
+    }
+
+    /// A voter that has been silent for `forget_after`.
+    pub(super) fn overdue_voter(&self, now: Time) -> Option<NodeId> {
+        let mut voters = self.list().voters.iter().map(|voter| voter.id);
+        voters.find(|&id| id != self.me.id && self.is_silent(now, id, self.settings.forget_after))
+    }
+
+    fn is_silent(&self, now: Time, voter: NodeId, time: Duration) -> bool {
+        !self.list().in_ring(voter)
+            && self.heard.get(&voter).is_some_and(|&heard| now.since(heard) >= time)
+    }
+
+    pub(super) fn wants_out_of_roster(&self) -> bool {
+        self.membership.left || self.settings.role == Role::Listener
+    }
+
+    /// Asks to be let out of the ring or the roster, and then sees the token round the others.
+    pub(super) fn drive_departure(&mut self, cx: &mut Context) {
+        let roster = self.wants_out_of_roster() && self.is_voter();
+        let disk_lags = self.journal.backlog() > self.settings.limits.backlog / 2;
+        let ring = (self.membership.stopping || disk_lags) && self.is_member();
+        let leaves = (roster || ring) && self.list().without(self.me.id, roster).is_some();
+        let lingers =
+            (self.membership.stopping || self.membership.left) && !self.has_said_farewell();
+        if !(leaves || lingers)
+            || !self.has_quorum(cx.now)
+            || !self.membership.retry.fire(
+                cx,
+                self.round_trip.timeout(),
+                self.settings.fail_after / 2,
+            )
+        {
+            return;
+        }
+        if leaves {
+            self.request_departure(cx, self.me.id, roster);
+        } else {
+            self.send(Destination::Voters, Kind::Nudge(pb::Nudge {}));
+        }
+    }
+
+    pub(super) fn has_said_farewell(&self) -> bool {
+        self.membership.farewell.as_ref().is_none_or(|farewell| farewell.awaited.is_empty())
+    }
+
+    /// Starts to step out of the ring, so that the others need not wait to miss this site.
+    pub fn begin_stop(&mut self) {
+        self.membership.stopping = true;
+    }
+
+    /// Whether waiting longer would do no good.
+    pub fn may_stop(&self) -> bool {
+        let stuck = self.mode == Mode::Reforming || self.retired;
+        if self.is_member() {
+            return stuck || self.list().without(self.me.id, false).is_none();
+        }
+        stuck || self.has_said_farewell()
+    }
+}

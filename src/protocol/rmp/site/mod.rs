@@ -1,0 +1,275 @@
+//! One site's state, and the dispatch of its inputs. Each module below adds one job to it.
+
+mod boot;
+mod catch_up;
+mod commands;
+mod excerpts;
+mod following;
+mod founding;
+mod joining;
+mod membership;
+mod outbox;
+mod publishing;
+mod reformation;
+mod relaying;
+mod repair;
+mod stability;
+mod status;
+#[cfg(test)]
+mod tests;
+mod token;
+mod transport;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use boot::{Boot, Replay, StoredOutbox};
+pub use excerpts::ReadId;
+pub use publishing::Ticket;
+pub use status::{Stats, Status, Warning};
+
+use super::arrivals::Arrivals;
+use super::journal::Journal;
+use super::log::Log;
+use super::mode::Mode;
+use super::pool::Pool;
+use super::queue::OrderingQueue;
+use super::round_trip::RoundTrip;
+use super::subscription::Feed;
+use super::watch::Watch;
+use super::{
+    CommandError, Identity, Job, List, Member, Outcome, Read, Settings, Start, Subscription,
+};
+use crate::model::{NodeId, RingId, Seq, Time};
+use crate::protocol::Context;
+use crate::wire::proto::rmp::{self as pb, frame::Kind};
+use crate::wire::{Destination, Peer};
+
+/// One node's part in RMP, whether it votes or listens.
+///
+/// Give it any number of inputs, call [`drive`](Self::drive), and collect the effects. Whatever has
+/// arrived by then is handled as one batch.
+#[derive(Debug)]
+pub struct Rmp {
+    settings: Settings,
+    me: Member,
+    address: Option<SocketAddr>,
+    /// The most bytes that one fragment carries.
+    fragment_room: usize,
+    identity: Identity,
+    log: Log,
+    journal: Journal,
+    /// The oldest seq on disk.
+    first: Seq,
+
+    mode: Mode,
+    queue: OrderingQueue,
+    pool: Pool,
+    arrivals: Arrivals,
+    watch: Watch,
+    /// Of one pass of the token.
+    round_trip: RoundTrip,
+    /// When each voter, and lately any node, was last heard.
+    heard: BTreeMap<NodeId, Time>,
+    tidied: Time,
+
+    token: token::Token,
+    stability: stability::Stability,
+    repair: repair::Repair,
+    publishing: publishing::Publishing,
+    outbox: outbox::Outbox,
+    transport: transport::Transport,
+    catch_up: catch_up::CatchUp,
+    excerpts: excerpts::Excerpts,
+    reformation: reformation::Reformation,
+    founding: founding::Founding,
+    joining: joining::Joining,
+    membership: membership::Membership,
+    command: Option<commands::Running>,
+    relaying: relaying::Relaying,
+
+    /// The log is being set aside, and this run of the site does nothing more.
+    retired: bool,
+    sends: VecDeque<(Destination, pb::Frame)>,
+    events: VecDeque<Event>,
+    stats: Stats,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The end of a [`submit`](Rmp::submit).
+    Outcome { ticket: Ticket, outcome: Outcome },
+    /// The end of a [`command`](Rmp::command).
+    Command(Result<(), CommandError>),
+    /// A peer needs these entries. Answer with [`handle_read`](Rmp::handle_read).
+    Read { id: ReadId, from: Seq, through: Seq, max_bytes: usize },
+    /// Once the jobs so far are on disk, start again from what is there, under a new boot id.
+    Restart,
+}
+
+impl Rmp {
+    pub fn handle_frame(&mut self, cx: &mut Context, peer: &Arc<Peer>, frame: pb::Frame) {
+        let Some(kind) = frame.kind else { return };
+        if self.retired || !self.check_ring(cx, peer, RingId(frame.ring), &kind) {
+            return;
+        }
+        self.heard.insert(peer.id, cx.now);
+        let from = Member { id: peer.id, boot: peer.boot.short() };
+        match kind {
+            Kind::Data(data) => self.handle_data(cx, peer.id, data),
+            Kind::Ack(ack) => self.handle_ack(cx, ack),
+            Kind::Nack(nack) => self.handle_nack(cx, peer.id, nack),
+            Kind::Report(report) => self.handle_report(cx, peer.id, report),
+            Kind::Nudge(_) => self.wake_token(cx.now, Duration::ZERO),
+            Kind::Probe(probe) => self.handle_probe(cx, peer.id, &probe),
+            Kind::ProbeReply(reply) => self.handle_probe_reply(cx.now, peer.id, reply),
+            Kind::Elect(elect) => self.handle_elect(cx, elect),
+            Kind::Vote(vote) => self.handle_vote(from, vote),
+            Kind::Win(win) => self.handle_win(cx, win),
+            Kind::Outdated(outdated) => self.handle_outdated(cx, outdated),
+            Kind::Seek(seek) => self.handle_seek(cx, peer, seek),
+            Kind::Announce(announce) => self.handle_announce(cx, peer.id, announce),
+            Kind::Join(join) => self.handle_join(cx, peer, join),
+            Kind::Welcome(_) => self.handle_welcome(cx.now, peer.id),
+            Kind::Depart(depart) => self.handle_depart(cx, from, depart),
+            Kind::Fetch(fetch) => self.handle_fetch(cx, peer.id, fetch),
+            Kind::Piece(piece) => self.handle_piece(cx, peer.id, piece),
+            Kind::More(more) => self.handle_more(cx.now, peer.id, &more),
+        }
+    }
+
+    /// The first `jobs` jobs are on disk, which now holds the log from `first` on.
+    pub fn handle_synced(&mut self, jobs: u64, first: Seq, wants_snapshot: bool) {
+        self.journal.handle_synced(jobs);
+        self.first = self.first.max(first);
+        if wants_snapshot && !self.retired {
+            self.journal.offer_snapshot(self.log.settled_state());
+        }
+    }
+
+    /// Does all that the inputs so far, and the time, call for.
+    pub fn drive(&mut self, cx: &mut Context) {
+        if self.retired {
+            return;
+        }
+        self.tidy(cx.now);
+        let report_due = self.owes_report();
+        self.drive_founding(cx);
+        self.follow_queue(cx.now);
+        self.drive_reformation(cx);
+        self.advance_marks(cx.now);
+        self.drive_relaying(cx);
+        self.drive_publishing(cx);
+        self.drive_departure(cx);
+        self.drive_token(cx);
+        if report_due {
+            self.report_stored();
+        }
+        self.drive_repair(cx);
+        self.drive_catch_up(cx);
+        self.drive_joining(cx);
+        self.drive_command(cx);
+        self.tell_followers(cx);
+        cx.due(self.token_deadline());
+    }
+
+    /// Frees what has gone stale. It needs no timer: an idle site has nothing to free.
+    fn tidy(&mut self, now: Time) {
+        if now.since(self.tidied) < self.settings.fail_after * 3 {
+            return;
+        }
+        self.tidied = now;
+        self.pool.expire(now);
+        self.transport.expire(now);
+        self.excerpts.expire(now);
+        let (list, lately) = (self.log.list(), self.settings.fail_after * 3);
+        self.heard.retain(|&id, heard| list.is_voter(id) || now.since(*heard) < lately);
+    }
+
+    pub fn poll_send(&mut self) -> Option<(Destination, pb::Frame)> {
+        self.sends.pop_front()
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.journal.poll_job()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn subscribe(&self, start: Start) -> Subscription {
+        Subscription::new(start, &self.feed(false))
+    }
+
+    pub fn read(&self, now: Time, subscription: &mut Subscription) -> Read {
+        subscription.read(&self.feed(self.has_quorum(now)))
+    }
+
+    fn feed(&self, up_to_date: bool) -> Feed<'_> {
+        Feed {
+            ring: self.identity.ring.unwrap_or_default(),
+            boot: self.me.boot,
+            log: &self.log,
+            first: self.first,
+            arrivals: &self.arrivals,
+            up_to_date,
+        }
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.me.id
+    }
+
+    /// The latest list.
+    pub fn list(&self) -> &Arc<List> {
+        self.log.list()
+    }
+
+    /// Whom [`Destination::Voters`] stands for.
+    pub fn voters(&self) -> impl Iterator<Item = (NodeId, Option<SocketAddr>)> {
+        let others = self.list().voters.iter().filter(|voter| voter.id != self.me.id);
+        others.map(|voter| (voter.id, voter.address))
+    }
+
+    fn is_voter(&self) -> bool {
+        self.list().is_voter(self.me.id)
+    }
+
+    fn is_member(&self) -> bool {
+        self.list().members.contains(&self.me)
+    }
+
+    /// How long the token may be overdue. A slow network stretches it.
+    fn patience(&self) -> Duration {
+        self.settings.fail_after.max(self.round_trip.smoothed() * 4)
+    }
+
+    fn token_deadline(&self) -> Time {
+        self.watch.deadline(self.patience(), self.settings.heartbeat())
+    }
+
+    /// Whether the token of the promised epoch is alive, as far as this site can hear.
+    fn hears_token(&self, now: Time) -> bool {
+        self.mode != Mode::Reforming && now < self.token_deadline()
+    }
+
+    /// Whether what this site publishes now can be expected to commit.
+    fn has_quorum(&self, now: Time) -> bool {
+        if !self.hears_token(now) {
+            return self.relaying.has_quorum();
+        }
+        self.queue.applied() > 0 && self.log.committed() >= self.log.state().epoch_start()
+    }
+
+    fn send(&mut self, to: Destination, kind: Kind) {
+        let ring = self.identity.ring.unwrap_or_default().0;
+        self.sends.push_back((to, pb::Frame { ring, kind: Some(kind) }));
+    }
+
+    fn store_identity(&mut self) {
+        self.journal.push(Job::Identity(self.identity.clone()));
+    }
+}

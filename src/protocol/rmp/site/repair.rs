@@ -1,0 +1,253 @@
+//! Nacks, and the answers to them.
+
+use rand::seq::IteratorRandom;
+
+use super::*;
+use crate::model::{Epoch, Position};
+use crate::protocol::Retry;
+use crate::protocol::rmp::assembly::within_budget;
+use crate::protocol::rmp::queue::Ack;
+use crate::protocol::rmp::{Packet, PacketId};
+
+/// The most packets asked for at a time.
+const MAX_WANTS: usize = 32;
+/// The most bytes, and Acks, sent in answer to one Nack. It fits a socket's smallest usual buffer.
+const MAX_ANSWER: usize = 96 * 1024;
+const MAX_ACKS: usize = 16;
+/// A gap of more timestamps than this is fetched in bulk.
+const MAX_GAP: u64 = 256;
+/// From this attempt on, a repair is asked for and sent by unicast.
+const DIRECT_FROM: u32 = 3;
+/// A packet that is not ordered is its sender's concern, so a site soon stops asking for it.
+const UNORDERED_ATTEMPTS: u32 = 4;
+
+#[derive(Debug, Default)]
+pub(super) struct Repair {
+    /// The timestamp before which Acks are being asked for.
+    ack_gap: Option<(u64, Retry)>,
+    /// Since when the log's head has been where it is, with Acks waiting.
+    stalled: Option<(Position, Time)>,
+    /// Recent answers, so that sites that lost the same datagram share one repair.
+    answered: VecDeque<(Time, pb::nack::Want)>,
+}
+
+/// A packet that this site lacks some of.
+struct Lack {
+    id: PacketId,
+    /// The site that ordered it, and so has it, or else whoever sent it.
+    holder: NodeId,
+    ordered: bool,
+    all_sent: bool,
+}
+
+impl Rmp {
+    pub(super) fn drive_repair(&mut self, cx: &mut Context) {
+        let pending = self.first_pending();
+        if !self.hears_token(cx.now) || self.is_backlogged() || pending.is_none() {
+            self.repair.stalled = None;
+        }
+        if !self.hears_token(cx.now) || self.is_backlogged() {
+            return;
+        }
+        if let Some(ack) = pending {
+            self.fetch_if_stalled(cx, &ack);
+            if !self.log.contains(ack.previous) && !self.nack_acks(cx, &ack) {
+                return;
+            }
+        }
+        let mut nacks = BTreeMap::<_, Vec<_>>::new();
+        for lack in self.lacks() {
+            if let Some((responder, direct, want)) = self.want(cx, &lack) {
+                nacks.entry((responder, direct)).or_default().push(want);
+            }
+        }
+        for ((responder, direct), wants) in nacks {
+            self.send_nack(responder, pb::Nack { direct, wants, ..pb::Nack::default() });
+        }
+    }
+
+    /// Nacks reach only what other sites hold in memory. Fetching works from any distance.
+    fn fetch_if_stalled(&mut self, cx: &mut Context, ack: &Ack) {
+        let head = self.log.head();
+        let since =
+            self.repair.stalled.filter(|(at, _)| *at == head).map_or(cx.now, |(_, since)| since);
+        self.repair.stalled = Some((head, since));
+        let patience = (self.round_trip.timeout() * 8).max(self.settings.fail_after / 6);
+        if !self.catch_up.is_active() && cx.due(since + patience) {
+            self.repair.stalled = None;
+            let source = self.any_member(cx, ack.from);
+            self.start_fetch(source);
+        }
+    }
+
+    /// Asks for the Acks before `ack`. Returns false if the gap is too wide for that.
+    fn nack_acks(&mut self, cx: &mut Context, ack: &Ack) -> bool {
+        let from = self.queue.applied();
+        if ack.timestamp <= from || ack.timestamp - from > MAX_GAP {
+            let latest = self.queue.latest().map_or(ack.from, |latest| latest.from);
+            self.start_fetch(latest);
+            return false;
+        }
+        let delay = self.nack_delay(cx);
+        let gap = self.repair.ack_gap.filter(|(before, _)| *before == ack.timestamp);
+        let mut retry = gap.map_or(Retry::at(cx.now + delay), |(_, retry)| retry);
+        if let Some((responder, direct)) = self.ask(cx, &mut retry, ack.from, true) {
+            let (epoch, acks_to) = (ack.epoch.into(), ack.timestamp);
+            let nack = pb::Nack { direct, epoch, acks_from: from, acks_to, ..pb::Nack::default() };
+            self.send_nack(responder, nack);
+        }
+        self.repair.ack_gap = Some((ack.timestamp, retry));
+        true
+    }
+
+    /// The ring waits for a member, which asks at once. A listener first sees whether another asks.
+    fn nack_delay(&self, cx: &mut Context) -> Duration {
+        let timeout = self.round_trip.timeout();
+        if self.is_member() { Duration::ZERO } else { timeout / 4 + cx.jitter(timeout) }
+    }
+
+    fn lacks(&self) -> Vec<Lack> {
+        let state = self.log.state();
+        let lacking = |id: &PacketId| {
+            !state.has(*id) && self.pool.get(*id).is_none_or(|slot| slot.packet().is_none())
+        };
+        let ordered = self.queue.pending().flat_map(|ack| {
+            let lack = |id| Lack { id, holder: ack.from, ordered: true, all_sent: true };
+            ack.packets().filter(lacking).map(lack)
+        });
+        let mut lacks: Vec<_> = ordered.take(MAX_WANTS).collect();
+        if !self.is_member() {
+            return lacks;
+        }
+        // A member also asks for unordered packets, so that it can order them in its turn.
+        for (id, slot) in self.pool.iter().filter(|(_, slot)| slot.has_begun()) {
+            let neighbour = |counter| PacketId { counter, ..id };
+            let followed =
+                self.pool.get(neighbour(id.counter + 1)).is_some_and(|next| next.has_begun());
+            let skipped =
+                (1..id.counter).rev().take(if slot.oldest { 0 } else { 8 }).map(neighbour);
+            let skipped = skipped.take_while(|&id| lacking(&id)).map(|id| (id, true));
+            for (id, all_sent) in skipped.chain([(id, followed)]) {
+                if lacks.len() < MAX_WANTS && lacking(&id) && lacks.iter().all(|lack| lack.id != id)
+                {
+                    lacks.push(Lack { id, holder: slot.source, ordered: false, all_sent });
+                }
+            }
+        }
+        lacks
+    }
+
+    fn want(&mut self, cx: &mut Context, lack: &Lack) -> Option<(NodeId, bool, pb::nack::Want)> {
+        let slot = self.pool.expect(cx.now, lack.holder, lack.id);
+        let (ranges, mut retry) = (slot.holes(lack.all_sent), slot.nack);
+        if ranges.is_empty() || (!lack.ordered && retry.attempts() >= UNORDERED_ATTEMPTS) {
+            return None;
+        }
+        retry.delay_first(cx.now + self.nack_delay(cx));
+        let asked = self.ask(cx, &mut retry, lack.holder, lack.ordered);
+        self.pool.expect(cx.now, lack.holder, lack.id).nack = retry;
+        asked.map(|(responder, direct)| {
+            (responder, direct, pb::nack::Want { id: lack.id.into(), ranges })
+        })
+    }
+
+    /// If it is time to ask, whom to ask and whether by unicast.
+    fn ask(
+        &self,
+        cx: &mut Context,
+        retry: &mut Retry,
+        holder: NodeId,
+        others_too: bool,
+    ) -> Option<(NodeId, bool)> {
+        retry.fire(cx, self.round_trip.timeout(), self.settings.fail_after / 10).then(|| {
+            let elsewhere = others_too && retry.attempts() > 1;
+            let responder = if elsewhere { self.any_member(cx, holder) } else { holder };
+            (responder, retry.attempts() >= DIRECT_FROM)
+        })
+    }
+
+    /// Another member, or `holder`, at random: the link to any one of them may be broken.
+    fn any_member(&self, cx: &mut Context, holder: NodeId) -> NodeId {
+        let members = self.list().members.iter().map(|member| member.id);
+        members.chain([holder]).filter(|&id| id != self.me.id).choose(cx.rng).unwrap_or(holder)
+    }
+
+    fn send_nack(&mut self, responder: NodeId, nack: pb::Nack) {
+        let to = if nack.direct { Destination::Node(responder) } else { Destination::Group };
+        self.send(to, Kind::Nack(pb::Nack { responder: responder.0, ..nack }));
+        self.stats.nacks_sent += 1;
+    }
+
+    pub(super) fn handle_nack(&mut self, cx: &mut Context, from: NodeId, mut nack: pb::Nack) {
+        nack.wants.truncate(MAX_WANTS);
+        if self.list().in_ring(from) {
+            nack.wants
+                .iter()
+                .for_each(|want| self.note_loss(cx.now, PacketId::from(want.id).sender));
+        }
+        if NodeId(nack.responder) != self.me.id {
+            return self.overhear_nack(cx.now, &nack);
+        }
+        let to = if nack.direct { Destination::Node(from) } else { Destination::Group };
+        if Epoch::from(nack.epoch) == self.identity.promise {
+            // The gap that a null Ack leaves needs no filling.
+            let missed =
+                self.queue.between(nack.acks_from..nack.acks_to).filter(|ack| !ack.is_null());
+            for ack in missed.take(MAX_ACKS).map(|ack| ack.to_proto()).collect::<Vec<_>>() {
+                self.send(to, Kind::Ack(ack));
+                self.stats.repairs_sent += 1;
+            }
+        }
+        let mut budget = MAX_ANSWER;
+        for want in nack.wants {
+            let id = want.id.into();
+            let Some(packet) = self.find_packet(id).cloned() else { continue };
+            if budget == 0 || (!nack.direct && self.just_answered(cx.now, &want)) {
+                continue;
+            }
+            for range in within_budget(&want.ranges, packet.encoded().len(), &mut budget) {
+                self.send_data(
+                    to,
+                    pb::Data { id: id.into(), ..pb::Data::default() },
+                    &packet,
+                    range,
+                );
+            }
+            self.stats.repairs_sent += 1;
+        }
+    }
+
+    /// Holds this site's own Nack back, if the other's asks for all that it lacks.
+    fn overhear_nack(&mut self, now: Time, nack: &pb::Nack) {
+        let until = now + self.round_trip.timeout();
+        for want in &nack.wants {
+            let Some(slot) = self.pool.get_mut(want.id.into()) else { continue };
+            let covered = |hole: &pb::Range| {
+                want.ranges.iter().any(|range| range.start <= hole.start && hole.end <= range.end)
+            };
+            // Only once, in case the answers reach the other site and never this one.
+            if slot.nack.attempts() == 0 && slot.holes(true).iter().all(covered) {
+                slot.nack.postpone(until);
+                self.stats.nacks_suppressed += 1;
+            }
+        }
+    }
+
+    fn just_answered(&mut self, now: Time, want: &pb::nack::Want) -> bool {
+        let (answered, lately) = (&mut self.repair.answered, self.round_trip.smoothed() / 2);
+        while answered.front().is_some_and(|(at, _)| now.since(*at) > lately) || answered.len() > 64
+        {
+            answered.pop_front();
+        }
+        let repeated = answered.iter().any(|(_, earlier)| earlier == want);
+        if !repeated {
+            answered.push_back((now, want.clone()));
+        }
+        repeated
+    }
+
+    fn find_packet(&self, id: PacketId) -> Option<&Arc<Packet>> {
+        let own = || self.streams().find_map(|stream| stream.packet(id));
+        self.log.packet(id).or_else(|| self.pool.get(id)?.packet()).or_else(own)
+    }
+}

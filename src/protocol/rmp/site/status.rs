@@ -1,0 +1,150 @@
+//! What a site says about itself.
+
+use super::*;
+use crate::model::{Epoch, Qos};
+
+/// How long after an entry the ring still counts as busy.
+const BUSY_FOR: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Debug)]
+pub struct Status {
+    pub ring: Option<RingId>,
+    pub quorum: bool,
+    pub voter: bool,
+    /// The counter of the latest entry's epoch.
+    pub epoch: u64,
+    pub committed: Seq,
+    pub head: Seq,
+    /// The oldest seq that is retained.
+    pub first: Seq,
+    pub list: Arc<List>,
+    /// Who was last given the token.
+    pub token: Option<NodeId>,
+    pub outbox_messages: u64,
+    pub outbox_bytes: u64,
+}
+
+/// Something that an operator should know, and what to do about it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Warning {
+    #[error("no ring yet: {met} of the {expect} nodes that `ring.expect` asks for have met")]
+    Founding { met: usize, expect: usize },
+    #[error("no ring heard; check the network and the key, or set `ring.expect` to found one")]
+    NoRing,
+    #[error(
+        "no quorum: {needed} of the voters {} must be running and in touch; if too many are gone \
+         for good, see `redy ring recover`",
+        voters.join(", ")
+    )]
+    NoQuorum { needed: usize, voters: Vec<String> },
+    #[error("voters out of the ring: {}; start them, or see `redy ring forget`", .0.join(", "))]
+    Absent(Vec<String>),
+    #[error(
+        "{node} is in another ring ({ring}), and the two never mix; run `redy ring adopt` on each \
+         node of the ring that is to give up its log"
+    )]
+    OtherRing { ring: RingId, node: Arc<str> },
+    #[error("a running voter is also named {0}, so this node only listens; change `node.name`")]
+    NameTaken(Arc<str>),
+    #[error(
+        "this node cannot join the ring, because unicast does not flow both ways with {}; check \
+         firewalls and `network.advertise`",
+        .0.join(", ")
+    )]
+    Unreachable(Vec<String>),
+    #[error("the disk is {0} bytes behind the log; check the card, and that it is not full")]
+    SlowDisk(usize),
+}
+
+/// Counts since the site started.
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    /// Messages.
+    pub published: ByLevel,
+    pub delivered: ByLevel,
+    pub acks_sent: u64,
+    pub acks_repeated: u64,
+    pub nacks_sent: u64,
+    pub nacks_suppressed: u64,
+    /// Packets and Acks sent again in answer to a Nack.
+    pub repairs_sent: u64,
+    /// `Data` frames passed on towards the ring for another node.
+    pub relayed: u64,
+    pub excerpts_sent: u64,
+    pub snapshots_installed: u64,
+    /// Epochs that this site opened.
+    pub elections: u64,
+    pub truncations: u64,
+    /// Demands to drop committed entries, which only a broken peer makes.
+    pub conflicts: u64,
+}
+
+/// A count for each level, under its label.
+#[derive(Clone, Debug, Default)]
+pub struct ByLevel(BTreeMap<&'static str, u64>);
+
+impl ByLevel {
+    pub(super) fn add(&mut self, qos: Qos, messages: u32) {
+        *self.0.entry(qos.label()).or_default() += u64::from(messages);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.0.iter().map(|(&label, &count)| (label, count))
+    }
+}
+
+impl Rmp {
+    pub fn status(&self, now: Time) -> Status {
+        let (outbox_messages, outbox_bytes) = self.outbox.size();
+        let Epoch { counter: epoch, .. } = self.log.head().epoch;
+        Status {
+            ring: self.identity.ring,
+            quorum: self.has_quorum(now),
+            voter: self.is_voter(),
+            epoch,
+            committed: self.log.committed(),
+            head: self.log.head().seq,
+            first: self.first,
+            list: self.list().clone(),
+            token: self.queue.latest().filter(|_| self.hears_token(now)).map(|ack| ack.next.id),
+            outbox_messages,
+            outbox_bytes: outbox_bytes as u64,
+        }
+    }
+
+    pub fn warnings(&self, now: Time) -> Vec<Warning> {
+        let (list, backlog) = (self.list(), self.journal.backlog());
+        let absent = list.voters.iter().filter(|voter| !list.in_ring(voter.id));
+        let absent: Vec<_> = absent.map(|voter| voter.name.to_string()).collect();
+        let ring = match self.settings.expect {
+            Some(expect) if self.log.is_empty() => {
+                Some(Warning::Founding { met: self.founding.candidates() + 1, expect })
+            }
+            None if self.log.is_empty() => Some(Warning::NoRing),
+            _ if !self.has_quorum(now) => {
+                Some(Warning::NoQuorum { needed: list.majority(), voters: list.voter_names() })
+            }
+            _ => (!absent.is_empty()).then_some(Warning::Absent(absent)),
+        };
+        let rival = self.rival(now).filter(|rival| Some(rival.ring) != self.identity.ring);
+        let namesake = self.namesake().filter(|voter| list.in_ring(voter.id));
+        let unreachable = Some(self.unreachable_members(now)).filter(|names| !names.is_empty());
+        let warnings = [
+            ring,
+            rival.map(|rival| Warning::OtherRing { ring: rival.ring, node: rival.node.clone() }),
+            namesake.map(|voter| Warning::NameTaken(voter.name.clone())),
+            unreachable.map(Warning::Unreachable),
+            (backlog > self.settings.limits.backlog / 2).then_some(Warning::SlowDisk(backlog)),
+        ];
+        warnings.into_iter().flatten().collect()
+    }
+
+    pub fn stats(&self) -> &Stats {
+        &self.stats
+    }
+
+    /// Whether messages are being ordered, so that other traffic should make way.
+    pub fn is_busy(&self, now: Time) -> bool {
+        self.token.appended.is_some_and(|appended| now.since(appended) < BUSY_FOR)
+    }
+}

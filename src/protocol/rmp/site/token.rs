@@ -1,0 +1,256 @@
+//! Holds and passes the token: the actions of the mode table.
+
+use super::*;
+use crate::protocol::Retry;
+use crate::protocol::rmp::PacketId;
+use crate::protocol::rmp::mode::{Action, Event as ModeEvent, transition};
+use crate::protocol::rmp::queue::{Ack, Run};
+
+/// How long a site with nothing to order waits for something, before it passes a null Ack.
+const PASS_DELAY: Duration = Duration::from_millis(1);
+
+/// The most senders in one Ack, which keeps it within a datagram of the usual size.
+const MAX_RUNS: usize = 32;
+
+#[derive(Debug, Default)]
+pub(super) struct Token {
+    /// The timestamp of the latest Ack that named this site.
+    given: Option<u64>,
+    pass_alarm: Time,
+    /// When this site last passed the token, if it has not had to repeat itself.
+    passed: Option<Time>,
+    repeat: Retry,
+    /// The headway that the site named by the latest Ack last reported, and when this site did.
+    progress: Option<u64>,
+    reported: Time,
+    /// The list that the next Ack is to carry.
+    next_list: Option<List>,
+    pub appended: Option<Time>,
+}
+
+impl Token {
+    pub fn note_ack(&mut self, ack: &Ack, me: Member) {
+        self.progress = None;
+        if ack.next == me {
+            self.given = Some(ack.timestamp);
+        }
+    }
+}
+
+impl Rmp {
+    /// Looks an event up in the mode table, and acts on it.
+    pub(super) fn step(&mut self, cx: &mut Context, event: ModeEvent) {
+        let (mode, action) = transition(self.mode, event);
+        self.mode = mode;
+        match action {
+            Action::None => {}
+            // The repair timers ask for whatever the queue lacks.
+            Action::SendNacks => self.token.reported = cx.now,
+            Action::SetPassAlarm => self.set_pass_alarm(cx.now),
+            Action::SendAck | Action::SendNullAck | Action::SendList => self.pass_token(cx, action),
+            Action::RepeatAck => self.repeat_ack(),
+        }
+    }
+
+    pub(super) fn drive_token(&mut self, cx: &mut Context) {
+        if self.mode == Mode::Getting {
+            self.step(cx, ModeEvent::Data { consistent: self.queue.is_consistent(), work: false });
+        }
+        // A ring of one passes the token to itself, and may then have more to order.
+        while self.mode == Mode::TokenSite && self.find_work(cx.now) {
+            self.step(cx, ModeEvent::Data { consistent: true, work: true });
+        }
+        while self.mode == Mode::TokenSite && cx.due(self.token.pass_alarm) {
+            self.step(cx, ModeEvent::PassAlarm);
+        }
+        match self.mode {
+            Mode::Getting => self.report_progress(cx),
+            Mode::Passing => self.drive_repeats(cx),
+            Mode::Reforming | Mode::NotTokenSite | Mode::TokenSite => {}
+        }
+    }
+
+    /// Starts the promised epoch with `list` as its first entry.
+    pub(super) fn open_ring(&mut self, cx: &mut Context, list: List) {
+        self.token.next_list = Some(list);
+        self.step(cx, ModeEvent::Win);
+    }
+
+    fn find_work(&mut self, now: Time) -> bool {
+        self.token.next_list = self.next_list(now);
+        self.token.next_list.is_some()
+            || (self.may_order() && !self.pool.orderable(self.log.state()).is_empty())
+    }
+
+    fn may_order(&self) -> bool {
+        self.log.unsettled_bytes() < self.settings.limits.unsettled && !self.is_backlogged()
+    }
+
+    fn is_settled(&self) -> bool {
+        self.log.settled() == self.log.head()
+    }
+
+    fn set_pass_alarm(&mut self, now: Time) {
+        let hold = if !self.is_settled() {
+            // Reports ride on the Acks, so keep them coming, but ever slower while a disk is slow.
+            let waited = now.since(self.token.appended.unwrap_or(now));
+            (waited / 4).min(self.settings.fail_after / 8).max(PASS_DELAY)
+        } else if self.queue.latest().is_some_and(|ack| ack.park) {
+            self.settings.heartbeat()
+        } else {
+            PASS_DELAY
+        };
+        self.token.pass_alarm = now + hold;
+        if hold > PASS_DELAY && self.list().members.len() > 1 {
+            self.confirm_token(Destination::Group);
+        }
+    }
+
+    /// Something needs the token to move, so a parked one is passed on `within` this time.
+    pub(super) fn wake_token(&mut self, now: Time, within: Duration) {
+        self.watch.want_token(now);
+        self.token.pass_alarm = self.token.pass_alarm.min(now + within);
+    }
+
+    fn pass_token(&mut self, cx: &mut Context, action: Action) {
+        let previous = self.log.head();
+        let old_ring = self.list().clone();
+        let list = self.token.next_list.take().map(Arc::new);
+        let mut runs = Vec::new();
+        match &list {
+            Some(list) => self.append_list(cx.now, list.clone()),
+            None if action == Action::SendAck => runs = self.order_packets(cx.now),
+            None => {}
+        }
+        self.advance_marks(cx.now);
+
+        let members = &self.list().members;
+        let ring = if members.contains(&self.me) { members } else { &old_ring.members };
+        let after_me = ring.iter().skip_while(|&&member| member != self.me).skip(1);
+        let next = after_me.chain(members).find(|member| members.contains(member));
+        let latest = self.queue.latest();
+        let idle = action == Action::SendNullAck && self.is_settled();
+        let quiet = latest.filter(|_| idle).map_or(0, |ack| ack.quiet.saturating_add(1));
+        let ack = Arc::new(Ack {
+            epoch: self.identity.promise,
+            timestamp: latest.map_or(0, |ack| ack.next_timestamp()),
+            from: self.me.id,
+            next: *next.expect("a ring has a member"),
+            runs,
+            list,
+            previous,
+            last: self.log.head().seq,
+            settled: self.log.settled().seq,
+            quiet,
+            // After a quiet rotation, every member knows that everything is settled.
+            park: quiet as usize >= members.len(),
+            round_trip: self.round_trip.smoothed(),
+            used: self.log.state().used,
+            stored: self.reports_for_ack(),
+        });
+        self.send_ack(cx, &ack);
+    }
+
+    fn send_ack(&mut self, cx: &mut Context, ack: &Arc<Ack>) {
+        let to = if ack.list.is_some() { Destination::Voters } else { Destination::Group };
+        self.send(to, Kind::Ack(ack.to_proto()));
+        self.stats.acks_sent += 1;
+        self.queue.insert(ack.clone());
+        self.queue.mark_applied(ack);
+        // Until the successor is heard, this site cannot take the token for parked.
+        let to_myself = ack.next == self.me;
+        self.note_latest_ack(cx.now, ack, to_myself && ack.park);
+        self.token.passed = Some(cx.now);
+        self.token.repeat = Retry::at(cx.now + self.round_trip.timeout() + PASS_DELAY);
+        if to_myself {
+            self.step(cx, ModeEvent::Ack { named: true, consistent: true });
+        }
+    }
+
+    /// Appends what may be ordered, a sender at a time.
+    fn order_packets(&mut self, now: Time) -> Vec<Run> {
+        let mut runs = Vec::new();
+        let mut room = Ack::MAX_PACKETS;
+        for first in self.pool.orderable(self.log.state()).into_iter().take(MAX_RUNS) {
+            let mut count = 0;
+            while room > 0
+                && self.may_order()
+                && let id = (PacketId { counter: first.counter + u64::from(count), ..first })
+                && let Some(packet) = self.pool.admitted(id, self.log.state())
+            {
+                self.append_packet(now, id, packet.clone());
+                count += 1;
+                room -= 1;
+            }
+            runs.extend((count > 0).then_some(Run { first, count }));
+        }
+        runs
+    }
+
+    fn drive_repeats(&mut self, cx: &mut Context) {
+        let Settings { fail_after, .. } = self.settings;
+        let longest =
+            if self.hears_token(cx.now) { fail_after / 10 } else { self.settings.heartbeat() };
+        if self.token.repeat.fire(cx, self.round_trip.timeout() + PASS_DELAY, longest) {
+            self.step(cx, ModeEvent::RepeatAlarm);
+        }
+    }
+
+    fn repeat_ack(&mut self) {
+        if let Some(ack) = self.queue.latest() {
+            self.send(Destination::Voters, Kind::Ack(ack.to_proto()));
+            self.stats.acks_repeated += 1;
+        }
+    }
+
+    /// Measures the pass that has just ended.
+    ///
+    /// After a repeat, it is unclear which copy was answered. The time since the first is counted
+    /// anyway, within a limit: otherwise a network slower than the timer would never be measured.
+    pub(super) fn note_successor_heard(&mut self, now: Time) {
+        if let Some(passed) = self.token.passed.take().filter(|_| self.mode == Mode::Passing) {
+            let limit =
+                (self.round_trip.smoothed() * 2 + PASS_DELAY).min(self.settings.heartbeat());
+            self.round_trip.sample(now.since(passed).min(limit));
+        }
+    }
+
+    /// Says that this site has, or has had, the token that it was last given.
+    pub(super) fn confirm_token(&mut self, to: Destination) {
+        let report = pb::Report { token: self.token.given, ..self.report() };
+        self.send(to, Kind::Report(report));
+    }
+
+    /// Keeps the ring from reforming while a long repair is going well.
+    fn report_progress(&mut self, cx: &mut Context) {
+        let period = self.settings.fail_after / 4;
+        if !cx.due(self.token.reported + period) {
+            return;
+        }
+        self.token.reported = cx.now;
+        cx.wake_at(cx.now + period);
+        let progress = self.pool.progress() + self.catch_up.progress();
+        if self.token.progress.replace(progress).is_none_or(|earlier| progress > earlier)
+            && !self.is_backlogged()
+        {
+            self.watch.saw_token(cx.now, false);
+            let report = pb::Report { token: self.token.given, progress, ..self.report() };
+            self.send(Destination::Group, Kind::Report(report));
+        }
+    }
+
+    /// A site says that the Ack with this timestamp gave it the token.
+    pub(super) fn handle_token_report(&mut self, cx: &mut Context, timestamp: u64, progress: u64) {
+        let Some(latest) = self.queue.latest().filter(|ack| ack.timestamp <= timestamp) else {
+            return;
+        };
+        let parked = latest.park && progress == 0;
+        let passing = self.mode == Mode::Passing;
+        if passing || progress > self.token.progress.unwrap_or(0) {
+            self.token.progress = Some(progress);
+            self.watch.saw_holder(cx.now, parked);
+        }
+        self.note_successor_heard(cx.now);
+        self.step(cx, ModeEvent::Accepted);
+    }
+}

@@ -1,0 +1,172 @@
+//! Carries packets in `Data` frames: to the ring directly, or along the relay's tree.
+
+use std::ops::Range;
+
+use rand::seq::IndexedRandom;
+
+use super::*;
+use crate::model::Qos;
+use crate::protocol::relay::MAX_HOPS;
+use crate::protocol::rmp::assembly::fragments;
+use crate::protocol::rmp::stream::{Timing, Transmission};
+use crate::protocol::rmp::{Packet, PacketId};
+
+/// After this many timeouts in a row, a sender suspects that the ring cannot hear it.
+const DETOUR_AFTER: u32 = 5;
+
+#[derive(Debug)]
+pub(super) struct Transport {
+    /// Unreliable packets that have arrived in part. They never take room from the others.
+    unreliable: Pool,
+}
+
+impl Transport {
+    pub fn new() -> Self {
+        Self { unreliable: Pool::new(2 * Packet::MAX_SIZE) }
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.unreliable.expire(now);
+    }
+}
+
+impl Rmp {
+    pub(super) fn handle_data(&mut self, cx: &mut Context, from: NodeId, data: pb::Data) {
+        let id = PacketId::from(data.id);
+        if data.unreliable {
+            return self.handle_unreliable(cx.now, from, data);
+        }
+        if self.log.settled_state().has(id) || id.counter > u64::MAX / 2 {
+            return;
+        }
+        if let Some(hops) = data.hops.checked_sub(1) {
+            if self.hears_token(cx.now) {
+                self.send(Destination::Group, Kind::Data(pb::Data { hops: 0, ..data.clone() }));
+            } else if let Some(upstream) = self.relaying.tree.upstream() {
+                self.send(
+                    Destination::Node(upstream),
+                    Kind::Data(pb::Data { hops, ..data.clone() }),
+                );
+            }
+            self.stats.relayed += 1;
+        }
+        if self.log.state().has(id) {
+            return;
+        }
+        self.wake_token(cx.now, self.settings.fail_after / 8);
+        if let Some(packet) =
+            self.pool.insert(cx.now, from, &data).filter(|packet| packet.qos != Qos::Unreliable)
+        {
+            self.arrivals.offer(id, &packet);
+        }
+    }
+
+    fn handle_unreliable(&mut self, now: Time, from: NodeId, data: pb::Data) {
+        let id = PacketId::from(data.id);
+        if self.arrivals.just_had(id) {
+            return;
+        }
+        if let Some(hops) = data.hops.checked_sub(1) {
+            for to in self.branches(now, Some(from)) {
+                self.send(to, Kind::Data(pb::Data { hops, ..data.clone() }));
+            }
+        }
+        if let Some(packet) = self.transport.unreliable.insert(now, from, &data) {
+            self.transport.unreliable.remove(id);
+            if packet.qos == Qos::Unreliable {
+                self.deliver_unreliable(id, &packet);
+            }
+        }
+    }
+
+    fn deliver_unreliable(&mut self, id: PacketId, packet: &Arc<Packet>) {
+        self.arrivals.offer(id, packet);
+        self.stats.delivered.add(Qos::Unreliable, packet.count);
+    }
+
+    /// Where an unreliable frame goes next, so that it covers the tree whose root is the multicast.
+    fn branches(&self, now: Time, from: Option<NodeId>) -> Vec<Destination> {
+        let tree = &self.relaying.tree;
+        let rising = from.is_none_or(|from| tree.is_follower(from));
+        let up = match tree.upstream() {
+            Some(upstream) if !self.hears_token(now) => Destination::Node(upstream),
+            _ => Destination::Group,
+        };
+        let down =
+            tree.followers().filter(|&follower| Some(follower) != from).map(Destination::Node);
+        down.chain(rising.then_some(up)).collect()
+    }
+
+    pub(super) fn send_unreliable(
+        &mut self,
+        now: Time,
+        id: PacketId,
+        packet: &Arc<Packet>,
+        range: Range<usize>,
+    ) {
+        let header =
+            pb::Data { id: id.into(), unreliable: true, hops: 2 * MAX_HOPS, ..pb::Data::default() };
+        for to in self.branches(now, None) {
+            self.send_data(to, header.clone(), packet, range.clone());
+        }
+        if range.end == packet.encoded().len() {
+            self.deliver_unreliable(id, packet);
+        }
+    }
+
+    pub(super) fn timing(&self, now: Time) -> Timing {
+        let fail_after = self.settings.fail_after;
+        if self.hears_token(now) {
+            Timing {
+                hop: self.round_trip.timeout(),
+                longest: (fail_after / 4).max(self.round_trip.timeout() * 2),
+            }
+        } else {
+            Timing { hop: fail_after / 4, longest: fail_after * 2 }
+        }
+    }
+
+    /// Sends some of one of this node's own packets.
+    pub(super) fn transmit(&mut self, cx: &mut Context, transmission: Transmission) {
+        let Transmission { id, packet, mut range, oldest, timeouts, probe } = transmission;
+        if range.end == packet.encoded().len() {
+            if self.pool.get(id).is_none_or(|slot| slot.packet().is_none()) {
+                self.arrivals.offer(id, &packet);
+            }
+            self.pool.insert_own(cx.now, self.me.id, id, packet.clone()).oldest = oldest;
+        }
+        if probe {
+            range.start = range.end.saturating_sub(self.fragment_room);
+        }
+        self.wake_token(cx.now, self.settings.fail_after / 8);
+        let header = pb::Data { id: id.into(), oldest, ..pb::Data::default() };
+        let through = if self.hears_token(cx.now) {
+            let to = if probe && timeouts > 1 { Destination::Voters } else { Destination::Group };
+            self.send_data(to, header.clone(), &packet, range.clone());
+            let unheard = timeouts >= DETOUR_AFTER && !self.is_member();
+            unheard.then(|| cx.neighbours.choose(cx.rng)).flatten().map(|peer| peer.id)
+        } else {
+            self.relaying.tree.upstream()
+        };
+        if let Some(peer) = through {
+            self.send_data(
+                Destination::Node(peer),
+                pb::Data { hops: MAX_HOPS, ..header },
+                &packet,
+                range,
+            );
+        }
+    }
+
+    pub(super) fn send_data(
+        &mut self,
+        to: Destination,
+        header: pb::Data,
+        packet: &Packet,
+        range: Range<usize>,
+    ) {
+        for fragment in fragments(packet.encoded(), range, self.fragment_room) {
+            self.send(to, Kind::Data(pb::Data { fragment: Some(fragment), ..header.clone() }));
+        }
+    }
+}

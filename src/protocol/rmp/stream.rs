@@ -1,0 +1,250 @@
+//! One sender's packets, kept and resubmitted until they are settled (rule 8).
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::round_trip::RoundTrip;
+use super::{Packet, PacketId, Sender};
+use crate::model::{Seq, Time};
+use crate::protocol::{Context, doubled};
+
+// The congestion window bounds the bytes that are sent but not yet ordered. The token waits for each
+// site in turn, so this also holds senders to the pace of the slowest.
+const MIN_WINDOW: u64 = 32 * 1024;
+const FIRST_WINDOW: u64 = 64 * 1024;
+const MAX_WINDOW: u64 = 512 * 1024;
+
+/// A packet of up to this size is never sent in instalments.
+const BURST: usize = 64 * 1024;
+
+#[derive(Debug)]
+pub struct Stream {
+    pub sender: Sender,
+    pub opened: Seq,
+    held: VecDeque<Held>,
+    /// The counter of the first held packet.
+    first: u64,
+    /// The weight of all packets so far.
+    end: u64,
+    /// Packets through this counter may be sent.
+    sendable: u64,
+    /// Packets through this counter are in the log.
+    ordered: u64,
+    /// The next counter and byte to send.
+    cursor: (u64, usize),
+    window: u64,
+    /// What pacing has added to the window, for a packet that is larger than it.
+    paced: u64,
+    shrunk: Time,
+    /// When the wait for the next Ack began, and how often it has run out.
+    waiting_since: Time,
+    timeouts: u32,
+    round_trip: RoundTrip,
+}
+
+#[derive(Debug)]
+struct Held {
+    packet: Arc<Packet>,
+    /// The weight of all packets before it.
+    start: u64,
+    /// When it was sent, unless that was more than once.
+    sent: Option<Time>,
+}
+
+/// Bytes of a packet that are to be sent now.
+#[derive(Debug)]
+pub struct Transmission {
+    pub id: PacketId,
+    pub packet: Arc<Packet>,
+    pub range: Range<usize>,
+    pub oldest: bool,
+    /// How often in a row the sender has waited in vain.
+    pub timeouts: u32,
+    /// Only the packet's end, sent so that receivers notice what they lack.
+    pub probe: bool,
+}
+
+/// How patient a sender is.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    /// One pass of the token.
+    pub hop: Duration,
+    pub longest: Duration,
+}
+
+impl Stream {
+    /// A stream whose next packet takes the counter `first`.
+    pub fn new(sender: Sender, opened: Seq, first: u64) -> Self {
+        Self {
+            sender,
+            opened,
+            held: VecDeque::new(),
+            first,
+            end: 0,
+            sendable: first - 1,
+            ordered: first - 1,
+            cursor: (first, 0),
+            window: FIRST_WINDOW,
+            paced: 0,
+            shrunk: Time::ZERO,
+            waiting_since: Time::ZERO,
+            timeouts: 0,
+            round_trip: RoundTrip::default(),
+        }
+    }
+
+    /// Adds a packet, and returns its counter.
+    pub fn push(&mut self, packet: Arc<Packet>) -> u64 {
+        let start = self.end;
+        self.end += packet.weight() as u64;
+        self.held.push_back(Held { packet, start, sent: None });
+        self.first + self.held.len() as u64 - 1
+    }
+
+    pub fn allow_through(&mut self, counter: u64) {
+        self.sendable = counter;
+    }
+
+    fn get(&self, counter: u64) -> Option<&Held> {
+        self.held.get(usize::try_from(counter.checked_sub(self.first)?).ok()?)
+    }
+
+    fn start_of(&self, counter: u64) -> u64 {
+        self.get(counter).map_or(self.end, |held| held.start)
+    }
+
+    pub fn packet(&self, id: PacketId) -> Option<&Arc<Packet>> {
+        let sent = id.sender == self.sender && id.counter <= self.sendable;
+        self.get(id.counter).filter(|_| sent).map(|held| &held.packet)
+    }
+
+    pub fn packets(&self) -> impl Iterator<Item = &Arc<Packet>> {
+        self.held.iter().map(|held| &held.packet)
+    }
+
+    /// The counter of the last packet that is no longer held.
+    pub fn released(&self) -> u64 {
+        self.first - 1
+    }
+
+    /// The weight of what is held.
+    pub fn bytes(&self) -> usize {
+        (self.end - self.start_of(self.first)) as usize
+    }
+
+    /// Whether another packet would be sent at once.
+    pub fn has_room(&self) -> bool {
+        self.end - self.start_of(self.ordered + 1) < self.window
+    }
+
+    /// Takes note of the last counters that the log has, and has settled.
+    pub fn observe(&mut self, now: Time, ordered: u64, settled: u64) {
+        let ordered = ordered.clamp(self.released(), self.released() + self.held.len() as u64);
+        if ordered > self.ordered {
+            if let Some(sent) = self.get(ordered).and_then(|held| held.sent) {
+                self.round_trip.sample(now.since(sent));
+            }
+            let bytes = self.start_of(ordered + 1) - self.start_of(self.ordered + 1);
+            self.window = (self.window + bytes / 8).min(MAX_WINDOW);
+            self.cursor = self.cursor.max((ordered + 1, 0));
+            (self.waiting_since, self.timeouts, self.paced) = (now, 0, 0);
+        }
+        let truncated = ordered < self.ordered;
+        self.ordered = ordered;
+        if truncated {
+            self.rewind();
+        }
+        while self.first <= settled.min(ordered) {
+            self.held.pop_front();
+            self.first += 1;
+        }
+    }
+
+    /// Sends again all that is not ordered.
+    pub fn rewind(&mut self) {
+        (self.cursor, self.paced) = ((self.ordered + 1, 0), 0);
+    }
+
+    /// Some site has lost some of this sender's data.
+    pub fn shrink_window(&mut self, now: Time) {
+        if now.since(self.shrunk) > self.round_trip.timeout() {
+            self.window = (self.window * 3 / 4).max(MIN_WINDOW);
+            self.shrunk = now;
+        }
+    }
+
+    /// What is to be sent now.
+    pub fn poll(&mut self, cx: &mut Context, timing: Timing) -> Vec<Transmission> {
+        let mut transmissions = Vec::new();
+        if self.deadline(timing).is_some_and(|deadline| deadline <= cx.now) {
+            self.time_out(cx.now, &mut transmissions);
+        }
+        self.fill_window(cx.now, &mut transmissions);
+        if let Some(deadline) = self.deadline(timing) {
+            cx.wake_at(deadline);
+        }
+        transmissions
+    }
+
+    fn deadline(&self, timing: Timing) -> Option<Time> {
+        let wait = match self.cursor {
+            (counter, _) if counter > self.ordered + 1 => {
+                doubled(self.round_trip.timeout() + timing.hop, self.timeouts).min(timing.longest)
+            }
+            (_, 0) => return None,
+            _ => timing.hop,
+        };
+        Some(self.waiting_since + wait)
+    }
+
+    fn time_out(&mut self, now: Time, transmissions: &mut Vec<Transmission>) {
+        self.waiting_since = now;
+        let (oldest, newest) = (self.ordered + 1, self.cursor.0 - 1);
+        if newest < oldest {
+            self.paced += self.window;
+            return;
+        }
+        self.timeouts += 1;
+        self.held.iter_mut().for_each(|held| held.sent = None);
+        for counter in [oldest].into_iter().chain((newest > oldest).then_some(newest)) {
+            transmissions.extend(
+                self.transmission(counter).map(|whole| Transmission { probe: true, ..whole }),
+            );
+        }
+        if self.timeouts > 1 {
+            self.shrink_window(now);
+            self.rewind();
+        }
+    }
+
+    fn fill_window(&mut self, now: Time, transmissions: &mut Vec<Transmission>) {
+        let limit = self.start_of(self.ordered + 1) + self.window + self.paced;
+        while let (counter, offset) = self.cursor
+            && counter <= self.sendable
+            && let Some(budget @ 1..) = limit.checked_sub(self.start_of(counter) + offset as u64)
+            && let Some(whole) = self.transmission(counter)
+        {
+            if counter == self.ordered + 1 {
+                self.waiting_since = now;
+            }
+            let end = whole.range.end.min(offset + BURST.max(budget as usize));
+            self.cursor = if end == whole.range.end { (counter + 1, 0) } else { (counter, end) };
+            self.held[(counter - self.first) as usize].sent = (self.timeouts == 0).then_some(now);
+            transmissions.push(Transmission { range: offset..end, ..whole });
+        }
+    }
+
+    fn transmission(&self, counter: u64) -> Option<Transmission> {
+        let packet = self.get(counter)?.packet.clone();
+        Some(Transmission {
+            id: PacketId { sender: self.sender, counter },
+            range: 0..packet.encoded().len(),
+            packet,
+            oldest: self.sender.is_outbox() && counter == self.first,
+            timeouts: self.timeouts,
+            probe: false,
+        })
+    }
+}

@@ -1,0 +1,165 @@
+//! A subscriber's place in the log.
+//!
+//! Subscribers pull, so the node keeps nothing for them and a slow one holds up no one.
+
+use std::collections::BTreeSet;
+
+use super::arrivals::Arrivals;
+use super::log::Log;
+use super::{Body, Delivery, Entry, PacketId, Start};
+use crate::model::{Cursor, Epoch, Position, Qos, RingId, Seq};
+
+/// The most that one read returns, give or take an entry.
+const READ_BYTES: usize = 256 * 1024;
+
+/// Past this, messages wait until they are ordered.
+const MAX_EARLY: usize = 4096;
+
+#[derive(Debug)]
+pub struct Subscription {
+    /// The last thing delivered. The default epoch stands for one that is not known.
+    cursor: Cursor,
+    /// The run of the node whose arrivals are counted, and how many have been looked at.
+    boot: u64,
+    arrivals: u64,
+    /// Packets that were delivered on arrival, and must not be again from the log.
+    early: BTreeSet<PacketId>,
+}
+
+/// What a subscriber can have next.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Read {
+    Deliveries(Vec<Delivery>),
+    /// These entries are only on disk. Give some or all of them to [`Subscription::accept`].
+    Stored {
+        from: Seq,
+        through: Seq,
+    },
+    Nothing,
+}
+
+/// What a site has to offer.
+pub(super) struct Feed<'a> {
+    pub ring: RingId,
+    pub boot: u64,
+    pub log: &'a Log,
+    /// The oldest seq on disk.
+    pub first: Seq,
+    pub arrivals: &'a Arrivals,
+    pub up_to_date: bool,
+}
+
+impl Feed<'_> {
+    fn position(&self, seq: Seq) -> Position {
+        Position { epoch: self.log.state().epoch_at(seq).unwrap_or_default(), seq }
+    }
+}
+
+impl Subscription {
+    pub(super) fn new(start: Start, feed: &Feed) -> Self {
+        let at = |position| Cursor { ring: feed.ring, position };
+        let cursor = match start {
+            Start::Now => at(feed.position(feed.log.delivered())),
+            Start::From(seq) => at(Position { epoch: Epoch::default(), seq: seq.previous() }),
+            Start::After(cursor) => cursor,
+        };
+        Self { cursor, boot: feed.boot, arrivals: feed.arrivals.count(), early: BTreeSet::new() }
+    }
+
+    pub(super) fn read(&mut self, feed: &Feed) -> Read {
+        let delivered = feed.position(feed.log.delivered());
+        let mut deliveries: Vec<_> = self.retraction(feed, delivered).into_iter().collect();
+        let position = self.cursor.position;
+        let checked =
+            position.epoch == Epoch::default() || feed.log.state().knows_epoch(position.epoch);
+        if checked && position.epoch <= delivered.epoch && position.seq <= delivered.seq {
+            self.cursor.ring = feed.ring;
+            if deliveries.is_empty() && position.seq.next() < feed.log.recent() {
+                return self.read_stored(feed);
+            }
+            if position.seq.next() >= feed.log.recent() {
+                self.read_recent(feed, &mut deliveries);
+            }
+        }
+        if deliveries.is_empty() { Read::Nothing } else { Read::Deliveries(deliveries) }
+    }
+
+    /// Steps back if the log has dropped what the cursor names.
+    ///
+    /// An epoch's first entry is delivered only once it is committed. So every epoch that a
+    /// subscriber has seen stays in the log, and where the next begins is final.
+    fn retraction(&mut self, feed: &Feed, delivered: Position) -> Option<Delivery> {
+        let Position { epoch, seq: to } = self.cursor.position;
+        let state = feed.log.state();
+        let from = if epoch == Epoch::default() {
+            return None;
+        } else if state.knows_epoch(epoch) {
+            state.start_of_epoch_after(epoch).filter(|&start| start <= to.min(delivered.seq))?
+        } else if feed.up_to_date && (self.cursor.ring != feed.ring || epoch < delivered.epoch) {
+            // Another ring's history, of which none can be relied on.
+            Seq(1)
+        } else {
+            return None;
+        };
+        self.cursor = Cursor { ring: feed.ring, position: feed.position(from.previous()) };
+        Some(Delivery::Retracted { from, to, cursor: self.cursor })
+    }
+
+    fn read_stored(&mut self, feed: &Feed) -> Read {
+        let from = self.cursor.position.seq.next();
+        let in_memory = feed.log.recent();
+        let first = feed.first.min(in_memory);
+        if from >= first {
+            return Read::Stored { from, through: in_memory.previous() };
+        }
+        self.cursor.position = feed.position(first.previous());
+        Read::Deliveries(vec![Delivery::Gap { from, to: first.previous(), cursor: self.cursor }])
+    }
+
+    fn read_recent(&mut self, feed: &Feed, deliveries: &mut Vec<Delivery>) {
+        let mut bytes = 0;
+        for entry in feed.log.after(self.cursor.position.seq) {
+            if entry.last().seq > feed.log.delivered() {
+                break;
+            }
+            if bytes >= READ_BYTES && !deliveries.is_empty() {
+                return;
+            }
+            bytes += entry.weight();
+            deliveries.extend(self.pass(entry.clone()));
+        }
+        self.read_arrivals(feed, deliveries);
+    }
+
+    /// For a subscriber that has all that the log has delivered.
+    fn read_arrivals(&mut self, feed: &Feed, deliveries: &mut Vec<Delivery>) {
+        if self.boot != feed.boot {
+            (self.boot, self.arrivals) = (feed.boot, 0);
+        }
+        self.early.retain(|&id| !feed.log.settled_state().has(id));
+        for (id, packet) in feed.arrivals.after(self.arrivals) {
+            let had = |id| feed.log.has_delivered(id) || self.early.contains(&id);
+            let in_turn = packet.qos != Qos::Source
+                || had(PacketId { counter: id.counter.saturating_sub(1), ..*id });
+            let due = packet.qos == Qos::Unreliable
+                || (in_turn && !had(*id) && self.early.len() < MAX_EARLY && self.early.insert(*id));
+            if due {
+                deliveries.push(Delivery::Early { packet: packet.clone(), cursor: self.cursor });
+            }
+        }
+        self.arrivals = feed.arrivals.count();
+    }
+
+    /// Takes the entries that a [`Read::Stored`] asked for.
+    pub fn accept(&mut self, entries: Vec<Entry>) -> Vec<Delivery> {
+        entries.into_iter().filter_map(|entry| self.pass(entry)).collect()
+    }
+
+    /// Moves the cursor past the next entry.
+    fn pass(&mut self, entry: Entry) -> Option<Delivery> {
+        let from = self.cursor.position.seq.next();
+        self.cursor.position = entry.last();
+        let had = matches!(&entry.body, Body::Packet { id, .. } if self.early.contains(id));
+        (!had).then_some(Delivery::Entry { ring: self.cursor.ring, entry, from })
+    }
+}
