@@ -1,1 +1,228 @@
-//! One pure state machine that composes the protocols.
+//! One node, as a pure state machine that composes the protocols.
+//!
+//! The daemon and the simulator run it alike. They give it a batch of inputs, call [`Node::drive`]
+//! once, and then drain [`Node::poll_transmit`] and the protocols' jobs and events.
+
+mod boot;
+mod neighbourhood;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub use self::boot::{Boot, Recovered, Settings, StoredRing};
+use self::neighbourhood::Neighbourhood;
+use crate::model::{Rng, Time};
+use crate::protocol::artifacts::{self, Artifacts};
+use crate::protocol::cyclon::Cyclon;
+use crate::protocol::rmp::{self, List, Rmp};
+use crate::protocol::{Context, trickle};
+use crate::wire::{Frame, Link, Received, Transmit, Via, Warning};
+
+/// Artifacts' frames are held back while this many bytes wait to be sent, so that the ring's never
+/// queue behind more.
+const BULK_BACKLOG: usize = 64 << 10;
+
+pub struct Node {
+    rng: Rng,
+    link: Link,
+    cyclon: Cyclon,
+    artifacts: Artifacts,
+    rmp: Rmp,
+    rmp_wake: Option<Time>,
+    neighbourhood: Neighbourhood,
+    /// The list whose voters the link was last given.
+    list: Option<Arc<List>>,
+    duplicate: Option<Warning>,
+}
+
+impl Node {
+    pub fn new(settings: Settings, recovered: Recovered, boot: Boot, now: Time) -> Self {
+        let Boot { id: boot, mut rng, address } = boot;
+        let StoredRing { identity, log, first, outbox } = recovered.ring;
+        let (id, name) = (identity.node, settings.rmp.name.clone());
+        let address = settings.link.advertise.or(address);
+        let link = Link::new(settings.link, id, boot, name.clone(), now);
+        let frame_room = link.frame_room();
+        let artifacts = artifacts::Settings {
+            node: id,
+            node_name: name,
+            trickle: settings.trickle,
+            policy: settings.artifacts,
+            frame_room,
+        };
+        let ring = rmp::Boot { identity, log, first, outbox, boot, frame_room, address };
+        Self {
+            link,
+            cyclon: Cyclon::new(settings.cyclon, id, now, &mut rng),
+            artifacts: Artifacts::new(artifacts, &recovered.artifacts, now, &mut rng),
+            rmp: Rmp::new(settings.rmp, ring, now),
+            rmp_wake: Some(now),
+            neighbourhood: Neighbourhood::default(),
+            list: None,
+            duplicate: None,
+            rng,
+        }
+    }
+
+    pub fn link(&self) -> &Link {
+        &self.link
+    }
+
+    pub fn cyclon(&self) -> &Cyclon {
+        &self.cyclon
+    }
+
+    pub fn rmp(&self) -> &Rmp {
+        &self.rmp
+    }
+
+    /// For submissions, commands, the log's completions, and RMP's jobs and events.
+    pub fn rmp_mut(&mut self) -> &mut Rmp {
+        &mut self.rmp
+    }
+
+    pub fn artifacts(&self) -> &Artifacts {
+        &self.artifacts
+    }
+
+    /// For puts, surveys, and the artifacts' jobs and events.
+    pub fn artifacts_mut(&mut self) -> &mut Artifacts {
+        &mut self.artifacts
+    }
+
+    /// Why this node must stop, if one that started earlier has its id.
+    pub fn duplicate(&self) -> Option<&Warning> {
+        self.duplicate.as_ref()
+    }
+
+    /// What an operator should look into.
+    pub fn warnings(&self, now: Time) -> Vec<String> {
+        let mut warnings = Vec::from_iter(self.link.warnings(now).iter().map(ToString::to_string));
+        warnings.extend(self.rmp.warnings(now).iter().map(ToString::to_string));
+        warnings.extend(self.artifacts.warnings().map(|warning| warning.to_string()));
+        warnings
+    }
+
+    /// Replaces the addresses at which other nodes may be found, the likeliest first.
+    pub fn set_contacts(&mut self, now: Time, contacts: impl IntoIterator<Item = SocketAddr>) {
+        self.cyclon.set_contacts(now, contacts);
+    }
+
+    /// Takes in one datagram, which is decrypted in place.
+    pub fn handle_datagram(&mut self, now: Time, from: SocketAddr, via: Via, datagram: &mut [u8]) {
+        let signs = self.signs();
+        self.link.handle_datagram(now, from, via, datagram);
+        if signs != self.signs() {
+            self.heed_link(now);
+            self.neighbourhood.invalidate();
+        }
+        while let Some(received) = self.link.poll_received() {
+            // A copy of a node must not be answered as if it were another one.
+            if received.peer.id != self.rmp.id() && self.duplicate.is_none() {
+                self.dispatch(now, received);
+            }
+        }
+    }
+
+    /// Takes the result of an artifact job. Results must come in the order of their jobs.
+    pub fn handle_artifact_done(&mut self, now: Time, done: artifacts::Done) {
+        self.artifacts.handle_done(now, &mut self.rng, done);
+    }
+
+    /// Does all that is due. Call it after each batch of inputs, and at [`Self::poll_timeout`].
+    pub fn drive(&mut self, now: Time) {
+        self.drive_overlay(now);
+        self.drive_ring(now);
+        if self.rmp.is_busy(now) {
+            self.artifacts.yield_to_ring(now);
+        }
+        if self.artifacts.poll_timeout() <= now {
+            self.artifacts.handle_timeout(now, &mut self.rng);
+        }
+    }
+
+    /// When [`Self::drive`] is next due, if no input comes first.
+    pub fn poll_timeout(&self) -> Time {
+        let regular = self.cyclon.poll_timeout().min(self.artifacts.poll_timeout());
+        self.rmp_wake.map_or(regular, |wake| wake.min(regular))
+    }
+
+    /// Replaces the contents of `buffer` with up to `max_segments` datagrams, back to back.
+    pub fn poll_transmit(
+        &mut self,
+        now: Time,
+        buffer: &mut Vec<u8>,
+        max_segments: usize,
+    ) -> Option<Transmit> {
+        while self.link.backlog() < BULK_BACKLOG
+            && let Some((destination, frame)) = self.artifacts.poll_send()
+        {
+            self.link.send(destination, Frame::Artifacts(frame));
+        }
+        self.link.poll_transmit(now, buffer, max_segments)
+    }
+
+    fn dispatch(&mut self, now: Time, Received { peer, via, frame }: Received) {
+        self.cyclon.handle_heard(now, &peer);
+        match frame {
+            Frame::Rmp(frame) => {
+                let mut cx = Context::new(now, &mut self.rng, self.neighbourhood.peers());
+                self.rmp.handle_frame(&mut cx, &peer, frame);
+            }
+            Frame::Cyclon(frame) => {
+                self.cyclon.handle_frame(now, &mut self.rng, &peer, frame);
+                self.neighbourhood.invalidate();
+            }
+            Frame::Artifacts(frame) => {
+                let via = match via {
+                    Via::Multicast => trickle::Via::Multicast,
+                    Via::Unicast => trickle::Via::Unicast,
+                };
+                self.artifacts.handle_frame(now, &mut self.rng, &peer, via, frame);
+            }
+        }
+    }
+
+    fn drive_overlay(&mut self, now: Time) {
+        if self.cyclon.poll_timeout() <= now {
+            self.cyclon.handle_timeout(now, &mut self.rng);
+            self.neighbourhood.invalidate();
+            // Warnings also end by growing old.
+            self.heed_link(now);
+        }
+        while let Some((destination, frame)) = self.cyclon.poll_send() {
+            self.link.send(destination, Frame::Cyclon(frame));
+        }
+        if self.neighbourhood.refresh(now, self.cyclon.view(), &mut self.link) {
+            let peers = self.neighbourhood.peers().iter().copied();
+            self.artifacts.set_peers(now, &mut self.rng, peers);
+        }
+    }
+
+    fn drive_ring(&mut self, now: Time) {
+        let mut cx = Context::new(now, &mut self.rng, self.neighbourhood.peers());
+        self.rmp.drive(&mut cx);
+        self.rmp_wake = cx.wake();
+        if !self.list.as_ref().is_some_and(|list| Arc::ptr_eq(list, self.rmp.list())) {
+            self.list = Some(self.rmp.list().clone());
+            self.link.set_voters(self.rmp.voters());
+        }
+        while let Some((destination, frame)) = self.rmp.poll_send() {
+            self.link.send(destination, Frame::Rmp(frame));
+        }
+    }
+
+    /// The link's counts that rise whenever a warning that the node acts on begins.
+    fn signs(&self) -> (u64, u64) {
+        let stats = self.link.stats();
+        (stats.handshakes, stats.dropped.unknown_key)
+    }
+
+    fn heed_link(&mut self, now: Time) {
+        let warnings = self.link.warnings(now);
+        // The nodes whose key is unknown may have a ring already.
+        self.rmp.hold_founding(warnings.iter().any(|it| matches!(it, Warning::UnknownKey { .. })));
+        let is_second = |it: &Warning| matches!(it, Warning::SameId { we_are_second: true, .. });
+        self.duplicate = self.duplicate.take().or(warnings.into_iter().find(is_second));
+    }
+}

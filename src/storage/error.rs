@@ -2,6 +2,8 @@
 
 use std::{fmt, io};
 
+use crate::protocol::rmp::Malformed;
+
 /// Why the log or the outbox could not be opened or flushed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -16,6 +18,12 @@ pub enum Error {
     /// A job needs a record that has rotted since the log was opened. Opening it again repairs it.
     #[error("{0}; restart the daemon, which sets the damage aside and repairs it from its peers")]
     Damaged(Damage),
+    /// The file is as it was written, so this is no fault of the disk.
+    #[error(
+        "the log's snapshot cannot be understood ({0}); run the release that wrote it, or empty \
+         the data directory to fetch the log from other nodes"
+    )]
+    Snapshot(Malformed),
 }
 
 /// A file that does not hold what was synced to it.

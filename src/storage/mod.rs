@@ -10,9 +10,11 @@ pub mod log;
 pub mod outbox;
 pub mod peers;
 mod real_disk;
+mod stores;
 
 pub use disk::{Disk, File};
 pub use error::{Damage, Error};
 pub use log::{Log, Opened, ReadError, Replayed, Settings, Synced};
 pub use outbox::Outbox;
 pub use real_disk::{LockError, RealDisk};
+pub use stores::{RingStores, Stores};

@@ -1,0 +1,76 @@
+//! Opening a data directory into what a node starts from.
+
+use super::outbox::Stream;
+use super::{Damage, Disk, Error, Log, Outbox, Replayed, Settings, artifacts};
+use crate::model::NodeId;
+use crate::node::{Recovered, StoredRing};
+use crate::protocol::rmp::{Limits, Replay, StoredOutbox};
+
+/// All that performs a node's jobs.
+pub struct Stores<D: Disk> {
+    pub ring: RingStores<D>,
+    pub artifacts: artifacts::Store<D>,
+}
+
+/// What performs RMP's jobs.
+pub struct RingStores<D: Disk> {
+    pub log: Log<D>,
+    pub outbox: Outbox<D>,
+    /// What was set aside when they were opened.
+    pub damage: Vec<Damage>,
+}
+
+impl<D: Disk> Stores<D> {
+    /// The node takes the id `fresh` if it has none, or may have lost something under its old one.
+    pub fn open(
+        disk: D,
+        settings: Settings,
+        limits: &Limits,
+        fresh: NodeId,
+    ) -> Result<(Self, Recovered), Error> {
+        let (ring, stored) = RingStores::open(disk.clone(), settings, limits, fresh)?;
+        let artifacts = artifacts::Store::open(disk)?;
+        let recovered = Recovered { ring: stored, artifacts: artifacts.records() };
+        Ok((Self { ring, artifacts }, recovered))
+    }
+}
+
+impl<D: Disk> RingStores<D> {
+    /// As [`Stores::open`], but leaves alone the artifacts, whose store may be in use.
+    pub fn open(
+        disk: D,
+        settings: Settings,
+        limits: &Limits,
+        fresh: NodeId,
+    ) -> Result<(Self, StoredRing), Error> {
+        let mut replay = Replay::new(limits);
+        let mut readable = Ok(());
+        let (log, opened) = Log::open(disk.clone(), settings, fresh, |replayed| match replayed {
+            _ if readable.is_err() => {}
+            Replayed::Snapshot(snapshot) => readable = replay.snapshot(&snapshot),
+            Replayed::Entry(entry) => replay.entry(entry),
+            Replayed::Settled(seq) => replay.settled(seq),
+        })?;
+        readable.map_err(Error::Snapshot)?;
+        let (outbox, queued) = Outbox::open(disk)?;
+        let stored = StoredRing {
+            identity: opened.identity,
+            log: replay,
+            first: opened.first,
+            outbox: queued.stream.map(StoredOutbox::from),
+        };
+        let damage = opened.damage.into_iter().chain(queued.damage).collect();
+        Ok((Self { log, outbox, damage }, stored))
+    }
+
+    /// Performs the jobs that are left, and records what a later run would otherwise have to redo.
+    pub fn close(self) -> Result<(), Error> {
+        self.log.close().and(self.outbox.close())
+    }
+}
+
+impl From<Stream> for StoredOutbox {
+    fn from(Stream { id, opened, next, pending, ended }: Stream) -> Self {
+        Self { stream: id, opened, next, pending: pending.into(), ended }
+    }
+}
