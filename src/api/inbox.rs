@@ -33,6 +33,8 @@ pub enum Request {
         reply: oneshot::Sender<()>,
     },
     Status(oneshot::Sender<Status>),
+    /// The reply is in Prometheus's text format.
+    Metrics(oneshot::Sender<String>),
     Ring {
         command: Command,
         reply: oneshot::Sender<Result<(), CommandError>>,
@@ -78,6 +80,10 @@ impl Inbox {
 
     pub(super) async fn status(&self) -> Result<Status, Problem> {
         self.send(Request::Status).await?.await.map_err(|_| Refusal::Stopping.into())
+    }
+
+    pub(super) async fn metrics(&self) -> Result<String, Problem> {
+        self.send(Request::Metrics).await?.await.map_err(|_| Refusal::Stopping.into())
     }
 
     pub(super) async fn subscribe(

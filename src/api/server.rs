@@ -66,14 +66,9 @@ impl Server {
         self.bind("api.listen", address, router).await
     }
 
-    /// Serves what `render` returns as `/metrics`, with the health checks. Returns the address that
-    /// it got.
-    pub async fn listen_metrics(
-        &mut self,
-        address: SocketAddr,
-        render: impl Fn() -> String + Clone + Send + Sync + 'static,
-    ) -> Result<SocketAddr, ListenError> {
-        self.bind("metrics.listen", address, routes::monitoring(self.inbox.clone(), render)).await
+    /// Serves `/metrics` and the health checks. Returns the address that it got.
+    pub async fn listen_metrics(&mut self, address: SocketAddr) -> Result<SocketAddr, ListenError> {
+        self.bind("metrics.listen", address, routes::monitoring(self.inbox.clone())).await
     }
 
     /// Stops listening, and briefly lets responses finish. Drop the inbox's receiver and every reply

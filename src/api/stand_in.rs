@@ -88,6 +88,11 @@ impl StandIn {
         reply.send(status).unwrap();
     }
 
+    pub async fn answer_metrics(&mut self, text: &str) {
+        let Request::Metrics(reply) = self.next().await else { panic!("expected a scrape") };
+        reply.send(text.to_owned()).unwrap();
+    }
+
     /// Confirms `count` messages from seq 1 on, and returns them.
     pub async fn confirm_many(&mut self, count: usize) -> Vec<(String, Vec<u8>)> {
         let mut messages = Vec::new();

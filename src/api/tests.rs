@@ -117,9 +117,9 @@ async fn tcp_always_needs_the_token() {
 #[tokio::test]
 async fn monitoring_serves_only_its_three_routes() {
     let mut daemon = StandIn::start().await;
-    let listening = daemon.server.listen_metrics(ANY_PORT.parse().unwrap(), || "up 1\n".to_owned());
-    let address = listening.await.unwrap();
-    assert_eq!(get(address, "/metrics", "").await.body, "up 1\n");
+    let address = daemon.server.listen_metrics(ANY_PORT.parse().unwrap()).await.unwrap();
+    let scraped = join!(get(address, "/metrics", ""), daemon.answer_metrics("up 1\n")).0;
+    assert_eq!(scraped.body, "up 1\n");
     assert_eq!(get(address, "/v1/status", "").await.status, 404);
     for (path, quorum, expected) in
         [("/healthz", false, 200), ("/readyz", false, 503), ("/readyz", true, 200)]

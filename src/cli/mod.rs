@@ -9,6 +9,7 @@ mod keygen;
 mod output;
 mod publish;
 mod ring;
+mod run;
 mod sim;
 mod status;
 mod subscribe;
@@ -34,6 +35,8 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Run the daemon, until SIGTERM or SIGINT
+    Run(run::Args),
     /// Make a cluster key
     Keygen(keygen::Args),
     /// Validate the configuration, and print the effective settings
@@ -57,6 +60,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
     let result = match command {
+        Command::Run(args) => block_on(run::run(args, &global)),
         Command::Keygen(args) => keygen::run(args, &global),
         Command::Check(args) => check::run(args, &global),
         Command::Status(args) => block_on(status::run(args, &global)),

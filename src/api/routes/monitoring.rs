@@ -6,19 +6,16 @@ use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse as _, Response};
 use axum::routing::get;
 use tokio::time::timeout;
 
-use crate::api::{Inbox, Status};
+use crate::api::{Inbox, Problem};
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 const UNRESPONSIVE: (StatusCode, &str) = (StatusCode::SERVICE_UNAVAILABLE, "not responding\n");
 
-pub fn monitoring(
-    inbox: Inbox,
-    render: impl Fn() -> String + Clone + Send + Sync + 'static,
-) -> Router {
-    let metrics = move || std::future::ready(([(CONTENT_TYPE, PROMETHEUS_TEXT)], render()));
+pub fn monitoring(inbox: Inbox) -> Router {
     Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(healthy))
@@ -26,18 +23,25 @@ pub fn monitoring(
         .with_state(inbox)
 }
 
+async fn metrics(State(inbox): State<Inbox>) -> Response {
+    match probe(inbox.metrics()).await {
+        Some(text) => ([(CONTENT_TYPE, PROMETHEUS_TEXT)], text).into_response(),
+        None => UNRESPONSIVE.into_response(),
+    }
+}
+
 async fn healthy(State(inbox): State<Inbox>) -> (StatusCode, &'static str) {
-    probe(&inbox).await.map_or(UNRESPONSIVE, |_| (StatusCode::OK, "ok\n"))
+    probe(inbox.status()).await.map_or(UNRESPONSIVE, |_| (StatusCode::OK, "ok\n"))
 }
 
 async fn ready(State(inbox): State<Inbox>) -> (StatusCode, &'static str) {
-    match probe(&inbox).await {
+    match probe(inbox.status()).await {
         Some(status) if status.ring.quorum => (StatusCode::OK, "ok\n"),
         Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "no quorum\n"),
         None => UNRESPONSIVE,
     }
 }
 
-async fn probe(inbox: &Inbox) -> Option<Status> {
-    timeout(Duration::from_secs(2), inbox.status()).await.ok()?.ok()
+async fn probe<T>(answer: impl Future<Output = Result<T, Problem>>) -> Option<T> {
+    timeout(Duration::from_secs(2), answer).await.ok()?.ok()
 }

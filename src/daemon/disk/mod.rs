@@ -1,0 +1,114 @@
+//! The thread that owns the log and the outbox, so that a slow card never delays a token.
+
+mod health;
+mod worker;
+
+use std::net::SocketAddr;
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{io, mem, thread};
+
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+
+pub use self::health::Health;
+pub use self::worker::Opener;
+use self::worker::Worker;
+use super::subscribers::SubscriberId;
+use crate::model::Seq;
+use crate::node::StoredRing;
+use crate::protocol::rmp::{Entry, Job, OutboxJob, ReadId};
+use crate::storage::{Damage, Disk, Error, RingStores, Synced};
+
+/// Work for the thread, which takes it in order.
+pub enum Task {
+    Log(Job),
+    Outbox(OutboxJob),
+    Read {
+        reader: Reader,
+        from: Seq,
+        through: Seq,
+        max_bytes: usize,
+    },
+    SavePeers(Vec<SocketAddr>),
+    /// Finishes the jobs so far if it can, and opens the stores again.
+    Reopen,
+}
+
+/// Who a read is for.
+#[derive(Clone, Copy, Debug)]
+pub enum Reader {
+    Peer(ReadId),
+    Subscriber(SubscriberId),
+}
+
+pub enum Report {
+    Synced {
+        synced: Synced,
+        took: Duration,
+    },
+    OutboxSynced {
+        jobs: u64,
+    },
+    /// `None` if they are no longer retained, or cannot be read.
+    Read {
+        reader: Reader,
+        entries: Option<Vec<Entry>>,
+    },
+    /// A write or a read failed. Writes are tried again until [`Report::Recovered`].
+    Failed {
+        error: Error,
+        retrying: bool,
+    },
+    Recovered,
+    /// The log has rotted. Nothing more is stored until [`Task::Reopen`].
+    Damaged(Damage),
+    /// With the damage that was set aside. After an error, the thread does nothing more.
+    Reopened(Result<(Box<StoredRing>, Vec<Damage>), Error>),
+    Closed(Result<(), Error>),
+}
+
+/// The event loop's end of the thread.
+///
+/// The channels need no bound of their own: RMP limits the jobs that wait for a sync, and there are
+/// only a few reads at a time.
+pub struct DiskThread {
+    tasks: mpsc::Sender<Vec<Task>>,
+    unsent: Vec<Task>,
+    pub reports: UnboundedReceiver<Report>,
+}
+
+impl DiskThread {
+    pub fn spawn<D>(opener: Opener<D>, stores: RingStores<D>) -> io::Result<Self>
+    where
+        D: Disk<File: Send> + Send + 'static,
+    {
+        let (tasks, queue) = mpsc::channel();
+        let (reporter, reports) = unbounded_channel();
+        let worker = Worker::new(opener, stores, reporter);
+        thread::Builder::new().name("redy-log".into()).spawn(move || worker.run(&queue))?;
+        Ok(Self { tasks, unsent: Vec::new(), reports })
+    }
+
+    /// Queues a task for [`Self::send`].
+    pub fn push(&mut self, task: Task) {
+        self.unsent.push(task);
+    }
+
+    /// Hands over the queued tasks together, so that they share one sync.
+    pub fn send(&mut self) {
+        if !self.unsent.is_empty() {
+            self.tasks.send(mem::take(&mut self.unsent)).expect("the disk thread is running");
+        }
+    }
+
+    /// Stores what is left, and closes the stores.
+    pub async fn close(mut self) -> Result<(), Error> {
+        self.send();
+        drop(self.tasks);
+        loop {
+            if let Report::Closed(result) = self.reports.recv().await.expect("it reports its end") {
+                return result;
+            }
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! What the disk thread does: take all that waits, then sync once.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::{Report, Task};
+use crate::daemon::random;
+use crate::model::Seq;
+use crate::protocol::rmp::{Entry, Limits};
+use crate::storage::{Disk, Error, ReadError, RingStores, Settings, peers};
+
+/// The pause after a failure doubles from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+
+/// What it takes to open the stores again.
+pub struct Opener<D> {
+    pub disk: D,
+    pub settings: Settings,
+    pub limits: Limits,
+}
+
+pub struct Worker<D: Disk> {
+    opener: Opener<D>,
+    /// `None` while they are damaged, or cannot be opened.
+    stores: Option<RingStores<D>>,
+    reports: UnboundedSender<Report>,
+    due: Due,
+    /// When to try again after a failure, and how long the pause until then is.
+    retry: Option<(Instant, Duration)>,
+}
+
+#[derive(Default)]
+struct Due {
+    log: bool,
+    outbox: bool,
+    reopening: bool,
+}
+
+impl<D: Disk> Worker<D> {
+    pub fn new(opener: Opener<D>, stores: RingStores<D>, reports: UnboundedSender<Report>) -> Self {
+        Self { opener, stores: Some(stores), reports, due: Due::default(), retry: None }
+    }
+
+    /// Works until the sender of `queue` is dropped.
+    pub fn run(mut self, queue: &Receiver<Vec<Task>>) {
+        while let Some(first) = self.wait(queue) {
+            // Collected first, so that a steady stream of tasks cannot put the sync off.
+            let later: Vec<_> = queue.try_iter().collect();
+            first.into_iter().chain(later.into_iter().flatten()).for_each(|task| self.take(task));
+            if self.retry.is_none_or(|(at, _)| at <= Instant::now()) {
+                self.attempt();
+            }
+        }
+        let closed = self.stores.take().map_or(Ok(()), RingStores::close);
+        // The lock on the data directory goes before anyone is told that it is free.
+        drop(self.opener);
+        self.reports.send(Report::Closed(closed)).ok();
+    }
+
+    /// The next tasks, which are none if it is time to retry.
+    fn wait(&self, queue: &Receiver<Vec<Task>>) -> Option<Vec<Task>> {
+        let Some((at, _)) = self.retry else { return queue.recv().ok() };
+        match queue.recv_timeout(at.saturating_duration_since(Instant::now())) {
+            Ok(tasks) => Some(tasks),
+            Err(RecvTimeoutError::Timeout) => Some(Vec::new()),
+            Err(RecvTimeoutError::Disconnected) => None,
+        }
+    }
+
+    fn take(&mut self, task: Task) {
+        match (task, &mut self.stores) {
+            (Task::Log(job), Some(stores)) => {
+                stores.log.submit(job);
+                self.due.log = true;
+            }
+            (Task::Outbox(job), Some(stores)) => {
+                stores.outbox.submit(job);
+                self.due.outbox = true;
+            }
+            // They are never reported as synced, so to the node this is a crash.
+            (Task::Log(_) | Task::Outbox(_), None) => {}
+            (Task::Read { reader, from, through, max_bytes }, _) => {
+                let entries = self.read(from, through, max_bytes);
+                self.report(Report::Read { reader, entries });
+            }
+            (Task::SavePeers(addresses), _) => {
+                if let Err(error) = peers::save(&self.opener.disk, &addresses) {
+                    self.report(Report::Failed { error: error.into(), retrying: false });
+                }
+            }
+            (Task::Reopen, _) => self.due.reopening = true,
+        }
+    }
+
+    fn read(&mut self, from: Seq, through: Seq, max_bytes: usize) -> Option<Vec<Entry>> {
+        match self.stores.as_ref()?.log.read(from, through, max_bytes) {
+            Ok(entries) => return Some(entries),
+            Err(ReadError::NotRetained { .. }) => {}
+            Err(ReadError::Damaged(damage)) => self.report(Report::Damaged(damage)),
+            Err(ReadError::Failed(error)) => self.report(Report::Failed { error, retrying: false }),
+        }
+        None
+    }
+
+    fn attempt(&mut self) {
+        // A log that cannot be written does not keep the outbox from trying.
+        match self.flush_log().and(self.flush_outbox()).and_then(|()| self.reopen()) {
+            Ok(()) => {
+                if self.retry.take().is_some() {
+                    self.report(Report::Recovered);
+                }
+            }
+            Err(error) => {
+                let pause = self.retry.map_or(FIRST_PAUSE, |(_, last)| LONGEST_PAUSE.min(last * 2));
+                self.retry = Some((Instant::now() + pause, pause));
+                self.report(Report::Failed { error, retrying: true });
+            }
+        }
+    }
+
+    fn flush_log(&mut self) -> Result<(), Error> {
+        let Some(stores) = self.stores.as_mut().filter(|_| self.due.log) else { return Ok(()) };
+        let started = Instant::now();
+        let report = match stores.log.flush() {
+            Ok(synced) => Report::Synced { synced, took: started.elapsed() },
+            Err(Error::Damaged(damage)) => {
+                self.stores = None;
+                Report::Damaged(damage)
+            }
+            Err(error) => return Err(error),
+        };
+        self.due.log = false;
+        self.report(report);
+        Ok(())
+    }
+
+    fn flush_outbox(&mut self) -> Result<(), Error> {
+        let Some(stores) = self.stores.as_mut().filter(|_| self.due.outbox) else { return Ok(()) };
+        let jobs = stores.outbox.flush()?;
+        self.due.outbox = false;
+        self.report(Report::OutboxSynced { jobs });
+        Ok(())
+    }
+
+    fn reopen(&mut self) -> Result<(), Error> {
+        if !self.due.reopening {
+            return Ok(());
+        }
+        self.stores.take().map_or(Ok(()), RingStores::close)?;
+        let Opener { disk, settings, limits } = &self.opener;
+        let reopened = match RingStores::open(disk.clone(), *settings, limits, random::node_id()) {
+            Ok((stores, stored)) => {
+                Ok((Box::new(stored), self.stores.insert(stores).damage.clone()))
+            }
+            Err(error @ Error::Io(_)) => return Err(error),
+            Err(lasting) => Err(lasting),
+        };
+        self.due = Due::default();
+        self.report(Report::Reopened(reopened));
+        Ok(())
+    }
+
+    fn report(&self, report: Report) {
+        // An event loop that has gone needs no reports.
+        self.reports.send(report).ok();
+    }
+}

@@ -1,0 +1,49 @@
+//! Why a daemon cannot start, or cannot go on.
+
+use std::io;
+use std::net::SocketAddr;
+
+use super::network::BindError;
+use crate::api::ListenError;
+use crate::{storage, wire};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Lock(#[from] storage::LockError),
+    #[error(transparent)]
+    Storage(#[from] storage::Error),
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(
+        "network.interface leads to {0}, beyond this host, so a cluster key is required; make one \
+         with `redy keygen`, and set network.key_file"
+    )]
+    KeyRequired(SocketAddr),
+    #[error(transparent)]
+    Api(#[from] ListenError),
+    #[error("{0}, or to \"\" to turn metrics off; in the environment that is REDY_METRICS__LISTEN")]
+    Metrics(ListenError),
+    /// A node that started earlier has this one's id.
+    #[error("{0}")]
+    Duplicate(wire::Warning),
+    #[error("cannot {action}: {source}")]
+    System { action: &'static str, source: io::Error },
+}
+
+impl Error {
+    pub(super) fn system(action: &'static str) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::System { action, source }
+    }
+
+    /// Whether the settings are wrong in themselves, so that starting again will not help.
+    pub fn is_misconfiguration(&self) -> bool {
+        match self {
+            Self::Bind(error) => {
+                !matches!(error, BindError::PortInUse { .. } | BindError::System { .. })
+            }
+            Self::KeyRequired(_) | Self::Api(ListenError::EmptyToken) => true,
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! What the loop does with requests, the disk's reports, and changes around it.
+//!
+//! A reply that cannot be sent is for a client that has gone, which is no error.
+
+use tracing::{info, warn};
+
+use super::EventLoop;
+use crate::api::Request;
+use crate::daemon::Error;
+use crate::daemon::disk::{Reader, Report, Task};
+use crate::model::Time;
+use crate::protocol::rmp::CommandError;
+
+impl EventLoop {
+    pub(super) fn handle_request(&mut self, now: Time, request: Request) {
+        let is_open = !self.restarting && self.stop_by.is_none();
+        let rmp = self.node.rmp_mut();
+        match request {
+            Request::Publish { submission, reply } => {
+                self.publishers.submit(now, is_open.then_some(rmp), submission, reply);
+            }
+            Request::PublisherEnded(publisher) => {
+                self.publishers.end(publisher);
+                rmp.end_publisher(publisher);
+            }
+            Request::Subscribe { start, deliveries, reply } => {
+                self.subscribers.add(rmp.subscribe(start), deliveries);
+                reply.send(()).ok();
+            }
+            Request::Ring { command, reply } => {
+                let is_free = is_open && self.command.is_none();
+                match if is_free { rmp.command(now, command) } else { Err(CommandError::Busy) } {
+                    Ok(()) => self.command = Some(reply),
+                    Err(error) => drop(reply.send(Err(error))),
+                }
+            }
+            Request::Status(reply) => drop(reply.send(self.status(now))),
+            Request::Metrics(reply) => drop(reply.send(self.metrics(now))),
+        }
+    }
+
+    pub(super) fn handle_report(&mut self, now: Time, report: Report) -> Result<(), Error> {
+        let rmp = self.node.rmp_mut();
+        match report {
+            Report::Read { reader: Reader::Subscriber(id), entries } => {
+                self.subscribers.handle_read(id, entries);
+            }
+            // These are for a node that has closed. The thread reports in order, so none of them
+            // comes after the next node is built.
+            Report::Synced { .. } | Report::OutboxSynced { .. } | Report::Read { .. }
+                if self.restarting => {}
+            Report::Synced { synced, took } => {
+                rmp.handle_synced(synced.jobs, synced.first, synced.wants_snapshot);
+                self.subscribers.retry();
+                self.disk_health.log_bytes = Some(synced.bytes);
+                self.histograms.sync.record(took);
+            }
+            Report::OutboxSynced { jobs } => rmp.handle_outbox_synced(jobs),
+            Report::Read { reader: Reader::Peer(id), entries } => rmp.handle_read(id, entries),
+            Report::Failed { error, retrying } => {
+                self.disk_health.handle_failure(now, &error, retrying);
+            }
+            Report::Recovered => self.disk_health.handle_recovery(),
+            Report::Damaged(damage) => {
+                warn!("{damage}; opening the log again to repair it");
+                self.begin_restart(now);
+            }
+            Report::Reopened(reopened) => {
+                let (stored, damage) = reopened?;
+                self.disk_health.handle_set_aside(now, &damage);
+                self.finish_restart(now, *stored);
+            }
+            Report::Closed(_) => unreachable!("the disk thread outlives the loop"),
+        }
+        Ok(())
+    }
+
+    pub(super) fn do_chores(&mut self, now: Time) -> Result<(), Error> {
+        if self.transport.follow_interface()? {
+            // Cyclon starts its search afresh for contacts that are new to it.
+            self.node.set_contacts(now, []);
+            self.offer_contacts(now);
+        }
+        let own = self.node.rmp().id();
+        let voters = self.node.rmp().voters().filter(|&(id, _)| id != own);
+        let voters: Vec<_> = voters.filter_map(|(_, address)| address).collect();
+        let view: Vec<_> = self.node.cyclon().view().iter().map(|peer| peer.address).collect();
+        if let Some(peers) = self.remembered.update(now, &voters, &view) {
+            self.disk.push(Task::SavePeers(peers));
+        }
+        self.subscribers.retry();
+        self.histograms.keep_up();
+        Ok(())
+    }
+
+    pub(super) fn follow_resolver(&mut self, now: Time) {
+        self.offer_contacts(now);
+        let found = self.resolved.borrow().advertise.clone();
+        let advertised = &mut self.settings.link.advertise;
+        if let Some(&address) = found.first()
+            && advertised.is_none_or(|current| !found.contains(&current))
+        {
+            info!(%address, "network.advertise has a new address");
+            *advertised = Some(address);
+            // Peers learn where a node is when they first meet its boot id.
+            self.begin_restart(now);
+        }
+    }
+
+    pub(super) fn offer_contacts(&mut self, now: Time) {
+        let resolved = self.resolved.borrow();
+        self.node.set_contacts(now, resolved.seeds.iter().chain(self.remembered.peers()).copied());
+    }
+}

@@ -1,0 +1,173 @@
+//! The task that owns the node.
+//!
+//! A turn takes a bounded batch from every source, drives the node once, and hands out all that it
+//! produced. So no source starves another, a lone message waits for nothing, and under load many
+//! share a datagram and a sync.
+
+mod inputs;
+mod lifecycle;
+mod report;
+
+use std::pin::pin;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::yield_now;
+
+use super::Error;
+use super::clock::{self, Alarm};
+use super::disk::{DiskThread, Health, Reader, Task};
+use super::metrics::Histograms;
+use super::publishers::Publishers;
+use super::remembered::Remembered;
+use super::resolver::Resolved;
+use super::subscribers::Subscribers;
+use super::transport::Transport;
+use crate::api::Request;
+use crate::model::Time;
+use crate::node::{self, Node};
+use crate::protocol::rmp::{CommandError, Event};
+use crate::storage::{RealDisk, artifacts};
+
+/// The most requests that one turn takes.
+const REQUESTS_PER_TURN: usize = 64;
+
+/// How often the loop looks at what gives no notice of a change, such as the interface.
+const CHORE_PERIOD: Duration = Duration::from_secs(1);
+
+pub struct EventLoop {
+    settings: node::Settings,
+    node: Node,
+    /// The node is closed, and answers only questions, until the disk thread has what the next one
+    /// is built from.
+    restarting: bool,
+    restarts: u64,
+    /// When to stop at the latest, once that has been asked for.
+    stop_by: Option<Time>,
+    alarm: Alarm,
+    next_chores: Time,
+
+    transport: Transport,
+    resolved: watch::Receiver<Resolved>,
+    remembered: Remembered,
+
+    disk: DiskThread,
+    disk_health: Health,
+    artifacts: artifacts::Store<RealDisk>,
+
+    requests: mpsc::Receiver<Request>,
+    publishers: Publishers,
+    subscribers: Subscribers,
+    /// Awaits the result of the ring command in progress.
+    command: Option<oneshot::Sender<Result<(), CommandError>>>,
+    histograms: Histograms,
+}
+
+impl EventLoop {
+    /// Runs until `stop` ends and the node has stepped out of the ring, or until it cannot go on.
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let served = self.serve(stop).await;
+        served.and(self.close().await)
+    }
+
+    async fn serve(&mut self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let mut stop = pin!(stop);
+        loop {
+            let now = clock::now();
+            self.turn(now)?;
+            if self.may_stop(now) {
+                return Ok(());
+            }
+            // Under a flood the wait below never blocks, and the API's tasks need the thread too.
+            yield_now().await;
+            let deadline = self.deadline();
+            tokio::select! {
+                biased;
+                () = &mut stop, if self.stop_by.is_none() => self.begin_stop(clock::now()),
+                Ok(()) = self.resolved.changed() => self.follow_resolver(clock::now()),
+                () = self.subscribers.room() => {}
+                Some(report) = self.disk.reports.recv() => self.handle_report(clock::now(), report)?,
+                Some(request) = self.requests.recv() => self.handle_request(clock::now(), request),
+                () = self.transport.ready(), if !self.restarting => {}
+                () = self.alarm.ring_by(deadline) => {}
+            }
+        }
+    }
+
+    fn deadline(&self) -> Time {
+        let node = (!self.restarting).then(|| self.node.poll_timeout());
+        node.into_iter().chain(self.stop_by).fold(self.next_chores, Time::min)
+    }
+
+    fn turn(&mut self, now: Time) -> Result<(), Error> {
+        while let Ok(report) = self.disk.reports.try_recv() {
+            self.handle_report(now, report)?;
+        }
+        for _ in 0..REQUESTS_PER_TURN {
+            let Ok(request) = self.requests.try_recv() else { break };
+            self.handle_request(now, request);
+        }
+        if self.next_chores <= now {
+            self.next_chores = now + CHORE_PERIOD;
+            self.do_chores(now)?;
+        }
+        if !self.restarting {
+            self.step(now)?;
+        }
+        self.disk.send();
+        Ok(())
+    }
+
+    fn step(&mut self, now: Time) -> Result<(), Error> {
+        self.transport.receive(now, &mut self.node);
+        self.node.drive(now);
+        let must_restart = self.take_effects(now);
+        // The disk is the slower, so it starts first.
+        self.disk.send();
+        self.transport.send(now, &mut self.node);
+        if let Some(warning) = self.node.duplicate() {
+            return Err(Error::Duplicate(warning.clone()));
+        }
+        self.subscribers.feed(now, self.node.rmp_mut(), &mut self.disk);
+        if must_restart {
+            self.begin_restart(now);
+        }
+        Ok(())
+    }
+
+    /// Hands out RMP's jobs and events, and returns whether it asked for a restart.
+    fn take_effects(&mut self, now: Time) -> bool {
+        let rmp = self.node.rmp_mut();
+        while let Some(job) = rmp.poll_job() {
+            self.disk.push(Task::Log(job));
+        }
+        while let Some(job) = rmp.poll_outbox_job() {
+            self.disk.push(Task::Outbox(job));
+        }
+        let mut must_restart = false;
+        while let Some(event) = rmp.poll_event() {
+            match event {
+                Event::Outcome { ticket, outcome } => {
+                    if let Some(took) = self.publishers.finish(now, ticket, outcome) {
+                        self.histograms.commit.record(took);
+                    }
+                }
+                Event::Command(result) => {
+                    if let Some(reply) = self.command.take() {
+                        reply.send(result).ok();
+                    }
+                }
+                Event::Read { id, from, through, max_bytes } => {
+                    self.disk.push(Task::Read {
+                        reader: Reader::Peer(id),
+                        from,
+                        through,
+                        max_bytes,
+                    });
+                }
+                Event::Restart => must_restart = true,
+            }
+        }
+        must_restart
+    }
+}

@@ -1,0 +1,100 @@
+//! The submissions that await an outcome, and the publishers that must not go on.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use crate::model::{Qos, Time};
+use crate::protocol::rmp::{Doubt, Outcome, PublisherId, Refusal, Rmp, Submission, Ticket};
+
+/// Messages that clients of this node published, by outcome.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub confirmed: u64,
+    pub refused: u64,
+    pub unknown: u64,
+}
+
+/// RMP keeps what a publisher has published a prefix of what it submitted. This carries that across
+/// a restart of the node, which a client's stream outlives.
+#[derive(Default)]
+pub struct Publishers {
+    open: BTreeMap<Ticket, Open>,
+    /// They have a submission that was not confirmed.
+    unconfirmed: BTreeSet<PublisherId>,
+    /// They have one that the running node knows nothing of, so it cannot keep their order.
+    barred: BTreeSet<PublisherId>,
+    stats: Stats,
+}
+
+struct Open {
+    publisher: PublisherId,
+    messages: u64,
+    since: Time,
+    reply: oneshot::Sender<Outcome>,
+}
+
+impl Publishers {
+    pub fn stats(&self) -> Stats {
+        self.stats
+    }
+
+    /// `rmp` is `None` while the node takes no submissions.
+    pub fn submit(
+        &mut self,
+        now: Time,
+        rmp: Option<&mut Rmp>,
+        submission: Submission,
+        reply: oneshot::Sender<Outcome>,
+    ) {
+        let (publisher, messages) = (submission.publisher, submission.batch.count().into());
+        let open = Open { publisher, messages, since: now, reply };
+        match rmp {
+            Some(rmp) if !self.barred.contains(&publisher) => {
+                self.open.insert(rmp.submit(now, submission), open);
+            }
+            _ => {
+                self.barred.insert(publisher);
+                self.answer(open, Outcome::Refused(Refusal::Stopping));
+            }
+        }
+    }
+
+    /// Returns how long the submission took, if it waited to be committed.
+    pub fn finish(&mut self, now: Time, ticket: Ticket, outcome: Outcome) -> Option<Duration> {
+        let open = self.open.remove(&ticket)?;
+        let committed = matches!(&outcome, Outcome::Confirmed(receipt)
+            if receipt.first.is_some() && matches!(receipt.qos, Qos::Majority | Qos::All));
+        let took = now.since(open.since);
+        self.answer(open, outcome);
+        committed.then_some(took)
+    }
+
+    pub fn end(&mut self, publisher: PublisherId) {
+        self.unconfirmed.remove(&publisher);
+        self.barred.remove(&publisher);
+    }
+
+    /// The node has closed, and has given all the outcomes that it will.
+    pub fn handle_closed(&mut self) {
+        for open in mem::take(&mut self.open).into_values() {
+            self.answer(open, Outcome::Unknown(Doubt::Abandoned));
+        }
+        self.barred.append(&mut self.unconfirmed);
+    }
+
+    fn answer(&mut self, open: Open, outcome: Outcome) {
+        *match outcome {
+            Outcome::Confirmed(_) => &mut self.stats.confirmed,
+            Outcome::Refused(_) => &mut self.stats.refused,
+            Outcome::Unknown(_) => &mut self.stats.unknown,
+        } += open.messages;
+        let confirmed = matches!(outcome, Outcome::Confirmed(_));
+        // A publisher that no longer listens has gone, and would never be forgotten.
+        if open.reply.send(outcome).is_ok() && !confirmed {
+            self.unconfirmed.insert(open.publisher);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! From the configuration to each layer's settings.
+
+use super::network;
+use crate::config::{Config, Role};
+use crate::protocol::{artifacts, cyclon, rmp, trickle};
+use crate::{node, storage, wire};
+
+/// Leaves out `network.advertise`, which may have to be resolved.
+pub fn node(config: &Config) -> node::Settings {
+    let Config { network, cyclon, trickle, artifacts, secrets, .. } = config;
+    let trusted = |key: &String| key.parse().expect("the keys were validated");
+    node::Settings {
+        link: wire::Settings {
+            cluster: network.cluster.clone(),
+            keys: secrets.keys.iter().copied().map(wire::Key::new).collect(),
+            mtu: network.mtu,
+            multicast: network.multicast,
+            advertise: None,
+        },
+        cyclon: cyclon::Settings {
+            view_size: cyclon.view_size,
+            shuffle_length: cyclon.shuffle_length,
+            period: cyclon.period,
+            multicast: network.multicast,
+        },
+        trickle: trickle::Settings {
+            interval_min: trickle.interval_min,
+            doublings: trickle.doublings,
+            redundancy: trickle.redundancy,
+        },
+        artifacts: artifacts::Policy {
+            cluster: network.cluster.clone(),
+            max_size: artifacts.max_size,
+            trusted_keys: artifacts.trusted_keys.iter().map(trusted).collect(),
+        },
+        rmp: ring(config),
+    }
+}
+
+fn ring(Config { node, ring, storage, .. }: &Config) -> rmp::Settings {
+    let in_memory = |bytes| usize::try_from(bytes).unwrap_or(usize::MAX);
+    let defaults = rmp::Limits::default();
+    rmp::Settings {
+        name: node.name.as_str().into(),
+        role: match ring.role {
+            Role::Auto => rmp::Role::Auto,
+            Role::Voter => rmp::Role::Voter,
+            Role::Listener => rmp::Role::Listener,
+        },
+        voters: ring.voters,
+        expect: ring.expect,
+        fail_after: ring.fail_after,
+        forget_after: ring.forget_after,
+        limits: rmp::Limits {
+            // Only what is settled can be deleted, so the rest must leave the log room to turn over.
+            unsettled: defaults.unsettled.min(in_memory(storage.retain / 3)),
+            outbox: in_memory(storage.outbox),
+            ..defaults
+        },
+    }
+}
+
+pub fn log(config: &Config) -> storage::Settings {
+    storage::Settings { retain: config.storage.retain }
+}
+
+pub fn network(Config { network, .. }: &Config) -> network::Settings {
+    network::Settings {
+        interface: network.interface.to_string(),
+        group: network.group,
+        port: network.port,
+        unicast_port: network.unicast_port,
+        ttl: network.ttl,
+        multicast: network.multicast,
+    }
+}
