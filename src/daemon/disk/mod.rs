@@ -1,6 +1,8 @@
 //! The thread that owns the log and the outbox, so that a slow card never delays a token.
 
 mod health;
+#[cfg(test)]
+mod tests;
 mod worker;
 
 use std::net::SocketAddr;

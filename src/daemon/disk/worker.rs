@@ -46,18 +46,23 @@ impl<D: Disk> Worker<D> {
 
     /// Works until the sender of `queue` is dropped.
     pub fn run(mut self, queue: &Receiver<Vec<Task>>) {
-        while let Some(first) = self.wait(queue) {
-            // Collected first, so that a steady stream of tasks cannot put the sync off.
-            let later: Vec<_> = queue.try_iter().collect();
-            first.into_iter().chain(later.into_iter().flatten()).for_each(|task| self.take(task));
-            if self.retry.is_none_or(|(at, _)| at <= Instant::now()) {
-                self.attempt();
-            }
-        }
+        while self.turn(queue) {}
         let closed = self.stores.take().map_or(Ok(()), RingStores::close);
         // The lock on the data directory goes before anyone is told that it is free.
         drop(self.opener);
         self.reports.send(Report::Closed(closed)).ok();
+    }
+
+    /// Waits for work and does it. Returns false if there will be no more.
+    pub fn turn(&mut self, queue: &Receiver<Vec<Task>>) -> bool {
+        let Some(first) = self.wait(queue) else { return false };
+        // Collected first, so that a steady stream of tasks cannot put the sync off.
+        let later: Vec<_> = queue.try_iter().collect();
+        first.into_iter().chain(later.into_iter().flatten()).for_each(|task| self.take(task));
+        if self.retry.is_none_or(|(at, _)| at <= Instant::now()) {
+            self.attempt();
+        }
+        true
     }
 
     /// The next tasks, which are none if it is time to retry.
