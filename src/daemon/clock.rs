@@ -32,7 +32,10 @@ impl Alarm {
     pub fn new() -> io::Result<Self> {
         let flags = TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC;
         let timer = timerfd_create(TimerfdClockId::Boottime, flags)?;
-        Ok(Self { timer: AsyncFd::with_interest(timer, Interest::READABLE)?, set_for: None })
+        #[expect(unsafe_code, reason = "tokio has no safe way to watch a descriptor")]
+        // SAFETY: an `OwnedFd` keeps its one descriptor open, and this one is never replaced.
+        let timer = unsafe { AsyncFd::register_with_interest(timer, Interest::READABLE) }?;
+        Ok(Self { timer, set_for: None })
     }
 
     /// Returns at `deadline`, or sooner if an earlier one was waited for and has not rung: most

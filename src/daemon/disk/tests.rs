@@ -51,7 +51,7 @@ fn all_that_waits_is_reported_by_one_flush() {
 #[test]
 fn a_restart_waits_for_a_failing_disk_and_loses_nothing() {
     let mut rig = Rig::new();
-    rig.disk.set_faults(FAULTS);
+    rig.disk.set_faults(Faults { syncs: 1.0, ..Faults::default() });
     rig.join_ring(5);
     rig.tasks.send(vec![Task::Reopen]).unwrap();
     for _ in 0..2 {

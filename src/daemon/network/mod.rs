@@ -9,7 +9,7 @@ mod tests;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-pub use sockets::{SendFailure, Sockets, Stats};
+pub use sockets::Sockets;
 
 #[derive(Clone, Debug)]
 pub struct Settings {

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, UdpSocket};
 use std::time::Duration;
 
+use super::sockets::Stats;
 use super::*;
 use crate::wire::{Target, Transmit, Via};
 
