@@ -4,8 +4,8 @@
 //! methods, which are given the time; effects are collected by `poll_*` methods.
 
 pub mod artifacts;
-pub mod cyclon;
 mod context;
+pub mod cyclon;
 mod relay;
 pub mod rmp;
 pub mod trickle;

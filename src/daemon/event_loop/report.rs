@@ -37,7 +37,8 @@ impl EventLoop {
         let scrape = Scrape::new();
         scrape.daemon(self.restarts, self.warnings(now).len());
         scrape.clients(self.publishers.stats(), self.subscribers.count());
-        scrape.ring(&self.ring_status(now), self.node.rmp().stats());
+        scrape.ring(&self.ring_status(now));
+        scrape.ordering(self.node.rmp().stats());
         scrape.disk(&self.disk_health);
         scrape.network(self.node.link(), self.transport.sockets());
         scrape.overlay(self.node.cyclon());
@@ -64,7 +65,7 @@ fn describe_ring(status: &rmp::Status) -> RingStatus {
     RingStatus {
         quorum: status.quorum,
         role: if status.voter { Role::Voter } else { Role::Listener },
-        epoch: status.epoch.counter,
+        epoch: status.epoch,
         committed: status.committed.0,
         members: status.list.member_names(),
         voters: status.list.voter_names(),

@@ -30,19 +30,67 @@ impl Scrape {
         self.gauge("redy_subscribers", "Open subscriptions.", subscribers as u64);
     }
 
-    pub fn ring(&self, status: &rmp::Status, stats: &rmp::Stats) {
+    pub fn ring(&self, status: &rmp::Status) {
         let (voters, members) = (status.list.voters.len(), status.list.members.len());
         self.gauge("redy_ring_quorum", "1 if this node has a quorum.", status.quorum.into());
         self.gauge("redy_ring_voter", "1 if this node is a voter.", status.voter.into());
         self.gauge("redy_ring_voters", "Voters in the roster.", voters as u64);
         self.gauge("redy_ring_members", "Voters that pass the token.", members as u64);
-        self.gauge("redy_ring_epoch", "Rises each time the ring reforms.", status.epoch.counter);
+        self.gauge("redy_ring_epoch", "Rises each time the ring reforms.", status.epoch);
         self.gauge("redy_log_first_seq", "The oldest seq that is retained.", status.first.0);
         self.gauge("redy_log_head_seq", "The highest seq in the log.", status.head.0);
         self.gauge("redy_log_committed_seq", "The highest committed seq.", status.committed.0);
         self.gauge("redy_outbox_messages", "Queued messages that wait.", status.outbox_messages);
         self.gauge("redy_outbox_bytes", "The size of those messages.", status.outbox_bytes);
-        let _ = stats;
+    }
+
+    pub fn ordering(&self, stats: &rmp::Stats) {
+        self.counters(
+            "redy_sent_messages_total",
+            "Messages that this node sent to the ring.",
+            "qos",
+            stats.published.iter(),
+        );
+        self.counters(
+            "redy_delivered_messages_total",
+            "Messages delivered on this node, from any sender.",
+            "qos",
+            stats.delivered.iter(),
+        );
+        self.counters(
+            "redy_ring_sent_frames_total",
+            "What this node sent to order and repair the log.",
+            "kind",
+            [
+                ("ack", stats.acks_sent),
+                ("repeated_ack", stats.acks_repeated),
+                ("nack", stats.nacks_sent),
+                ("repair", stats.repairs_sent),
+                ("relayed", stats.relayed),
+                ("excerpt", stats.excerpts_sent),
+            ],
+        );
+        self.counter(
+            "redy_ring_suppressed_nacks_total",
+            "Nacks left unsent because another node's was overheard.",
+            stats.nacks_suppressed,
+        );
+        self.counter("redy_ring_elections_total", "Epochs that this node opened.", stats.elections);
+        self.counter(
+            "redy_ring_conflicts_total",
+            "Demands to drop committed entries, which only a broken peer makes.",
+            stats.conflicts,
+        );
+        self.counter(
+            "redy_log_truncations_total",
+            "Times that an uncommitted tail was dropped.",
+            stats.truncations,
+        );
+        self.counter(
+            "redy_log_installed_snapshots_total",
+            "Times that a peer's snapshot replaced the log.",
+            stats.snapshots_installed,
+        );
     }
 
     pub fn disk(&self, health: &Health) {

@@ -46,7 +46,10 @@ impl Rmp {
                     }
                     Some(voter) => Goal::Forget { id: voter.id, name },
                     None => {
-                        return Err(CommandError::UnknownVoter { name, voters: list.voter_names() });
+                        return Err(CommandError::UnknownVoter {
+                            name,
+                            voters: list.voter_names(),
+                        });
                     }
                 }
             }
