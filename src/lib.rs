@@ -34,10 +34,11 @@ mod wire;
 
 pub use api::{
     ArtifactStatus, Event, Message, NodeStatus, OutboxStatus, PeerStatus, Receipt, RingChange,
-    RingStatus, Role, SeqRange, Status, SubsystemStatus,
+    RingStatus, Role, Rollout, RolloutNode, RolloutState, SeqRange, Status, SubsystemStatus,
 };
 pub use client::{
-    Client, Error, ErrorKind, PublishOptions, Publisher, Receipts, Start, Subscription,
+    Client, Download, Error, ErrorKind, PublishOptions, Publisher, Receipts, SigningKey, Start,
+    Subscription,
 };
 pub use model::{Cursor, InvalidCursor, InvalidQos, Qos};
 

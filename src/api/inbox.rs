@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
+use super::artifacts::{ArtifactRequest, Reply};
 use super::query::Terms;
 use super::{Problem, Status};
 use crate::model::Qos;
@@ -39,6 +40,7 @@ pub enum Request {
         command: Command,
         reply: oneshot::Sender<Result<(), CommandError>>,
     },
+    Artifact(ArtifactRequest),
 }
 
 /// The sending side of the event loop's queue, with the budgets that bound publishing.
@@ -99,6 +101,19 @@ impl Inbox {
     pub(super) async fn command(&self, command: Command) -> Result<(), Problem> {
         let result = self.send(|reply| Request::Ring { command, reply }).await?;
         Ok(result.await.map_err(|_| Problem::interrupted())??)
+    }
+
+    pub(super) async fn artifact<T>(
+        &self,
+        request: impl FnOnce(Reply<T>) -> ArtifactRequest,
+    ) -> Result<T, Problem> {
+        let answer = self.send(|reply| Request::Artifact(request(reply))).await?;
+        answer.await.map_err(|_| Refusal::Stopping)?
+    }
+
+    /// Sends a request that has no answer, and that the daemon can do without if its queue is full.
+    pub(super) fn hint(&self, request: ArtifactRequest) {
+        let _ = self.requests.try_send(Request::Artifact(request));
     }
 
     pub(super) fn begin_publisher(&self) -> PublisherId {

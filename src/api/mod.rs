@@ -3,6 +3,7 @@
 //! Routes never touch the node. They send [`Request`]s through an [`Inbox`] to the event loop that
 //! owns it. The shapes that cross the socket are defined here too, and the client shares them.
 
+pub mod artifacts;
 mod event;
 pub mod framing;
 mod inbox;
@@ -10,6 +11,7 @@ mod listener;
 mod problem;
 pub mod query;
 mod receipt;
+mod rollout;
 mod routes;
 mod server;
 #[cfg(test)]
@@ -23,6 +25,7 @@ pub use inbox::{Inbox, Request};
 pub use listener::{ListenError, tune};
 pub use problem::{Problem, ProblemBody, Verdict};
 pub use receipt::{Receipt, Run};
+pub use rollout::{Rollout, RolloutNode, RolloutState};
 pub use server::{IDLE_TIMEOUT, Server};
 pub use status::{
     ArtifactStatus, NodeStatus, OutboxStatus, PeerStatus, RingStatus, Role, Status, SubsystemStatus,

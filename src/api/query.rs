@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Problem;
 use crate::config::parse_duration;
 use crate::model::{Qos, Seq};
+use crate::protocol::artifacts::Hash;
 use crate::protocol::rmp::Start;
 
 /// How long a publish waits, unless told otherwise.
@@ -51,6 +52,22 @@ pub struct ForgetQuery {
 #[serde(deny_unknown_fields)]
 pub struct NoQuery {}
 
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PutQuery {
+    pub size: Option<u64>,
+    pub hash: Option<String>,
+    pub version: Option<u64>,
+    pub signature: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RemoveQuery {
+    pub version: Option<u64>,
+    pub signature: Option<String>,
+}
+
 /// How a publisher's messages are to be published.
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {
@@ -79,6 +96,13 @@ impl PublishQuery {
             return Err(unlogged());
         }
         Ok(terms)
+    }
+}
+
+impl PutQuery {
+    pub fn hash(&self) -> Result<Option<Hash>, Problem> {
+        let hash = self.hash.as_ref().map(Hash::from_hex).transpose();
+        hash.map_err(|_| Problem::invalid("`hash` is not 64 hex digits; give what b3sum prints"))
     }
 }
 

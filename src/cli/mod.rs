@@ -2,6 +2,7 @@
 //!
 //! A command has an `Args` and a `run`, which returns a [`Failure`] rather than exiting.
 
+mod artifact;
 mod check;
 mod failure;
 mod global;
@@ -48,6 +49,9 @@ enum Command {
     Publish(publish::Args),
     /// Print messages as they are delivered
     Subscribe(subscribe::Args),
+    /// Spread files to every node
+    #[command(subcommand)]
+    Artifact(artifact::Args),
     /// Change who votes, or start again after losing most voters
     #[command(subcommand)]
     Ring(ring::Args),
@@ -66,6 +70,7 @@ pub fn main() -> ExitCode {
         Command::Status(args) => block_on(status::run(args, &global)),
         Command::Publish(args) => block_on(publish::run(args, &global)),
         Command::Subscribe(args) => block_on(subscribe::run(args, &global)),
+        Command::Artifact(args) => block_on(artifact::run(args, &global)),
         Command::Ring(args) => block_on(ring::run(args, &global)),
         Command::Sim(args) => sim::run(args, &global),
     };

@@ -107,7 +107,7 @@ fn describe_voter<'a>(name: &'a String, ring: &RingStatus) -> (&'a str, String) 
 }
 
 /// Lines up what follows each name.
-fn columns<'a>(rows: impl Iterator<Item = (&'a str, String)> + Clone) -> Vec<String> {
+pub(super) fn columns<'a>(rows: impl Iterator<Item = (&'a str, String)> + Clone) -> Vec<String> {
     let width = rows.clone().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
     rows.map(|(name, rest)| format!("{name:<width$}  {rest}").trim_end().to_owned()).collect()
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
+use std::io;
 
 use crate::api::{Problem, Verdict};
 
@@ -67,6 +68,17 @@ impl Error {
     pub(super) fn bad_response(fault: impl Display) -> Self {
         let message = format!("cannot read the answer ({fault}); check that this is redy's API");
         Self::new(ErrorKind::Unknown, "bad_response", message)
+    }
+
+    /// What was to be sent cannot be read.
+    pub(super) fn unreadable(cause: io::Error) -> Self {
+        let message = match cause.kind() {
+            io::ErrorKind::NotSeekable => {
+                "signed content is read twice, so it cannot be a pipe; save it to a file".to_owned()
+            }
+            _ => format!("cannot read the content: {cause}"),
+        };
+        Self::new(ErrorKind::Refused, "unreadable", message)
     }
 
     /// The same failure in a call that changes nothing, and so has no outcome to report.

@@ -1,5 +1,6 @@
 //! The Rust client of the HTTP API.
 
+mod artifacts;
 mod error;
 mod frames;
 mod pipe;
@@ -19,6 +20,7 @@ use hyper::Method;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
+pub use artifacts::{Download, SigningKey};
 pub use error::{Error, ErrorKind};
 pub use publish::PublishOptions;
 pub use publisher::{Publisher, Receipts};

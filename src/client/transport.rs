@@ -111,7 +111,7 @@ impl Transport {
 
     /// Returns the head of a successful response. A request that may have been sent is never sent
     /// again.
-    async fn exchange(
+    pub async fn exchange(
         &self,
         mut request: Request<Body>,
         patience: Duration,

@@ -3,6 +3,7 @@
 //! One task, the event loop, owns the node. The API's connections are tasks on the same thread, and
 //! whatever blocks has a thread of its own.
 
+mod artifacts;
 mod clock;
 mod disk;
 mod error;

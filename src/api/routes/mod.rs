@@ -1,5 +1,6 @@
 //! The routes: one file for each thing that a client can do.
 
+mod artifacts;
 mod auth;
 mod monitoring;
 mod publish;
@@ -38,6 +39,13 @@ pub fn api(inbox: Inbox) -> Router {
         .route("/v1/ring/forget", post(ring::forget))
         .route("/v1/ring/recover", post(ring::recover))
         .route("/v1/ring/adopt", post(ring::adopt))
+        .route("/v1/artifacts", get(artifacts::list))
+        .route(
+            "/v1/artifacts/{*name}",
+            get(artifacts::download).put(artifacts::put).delete(artifacts::remove),
+        )
+        .route("/v1/next-version/{*name}", get(artifacts::next_version))
+        .route("/v1/rollouts/{*name}", get(artifacts::rollout))
         .fallback(not_found)
         .method_not_allowed_fallback(method_not_allowed)
         .with_state(inbox)

@@ -69,6 +69,10 @@ impl Catalog {
         catalog
     }
 
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
     pub fn digest(&self) -> Digest {
         self.digest
     }

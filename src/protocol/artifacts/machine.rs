@@ -148,6 +148,19 @@ impl Artifacts {
         Ok(())
     }
 
+    /// Checks a chunk of the held version on disk. If it has rotted, it is fetched again.
+    pub fn verify(&mut self, name: &ArtifactName, index: u64) {
+        let held = self.catalog.get(name).filter(|held| index < held.layout().chunks());
+        if let Some(manifest) = held.filter(|_| !self.effects.has_backlog()) {
+            let ticket = self.effects.new_ticket();
+            self.effects.submit(ticket, manifest, Work::Read { index });
+        }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        self.catalog.policy()
+    }
+
     /// What is complete and verified here, by name. Tombstones are left out.
     pub fn list(&self) -> impl Iterator<Item = &Arc<Manifest>> {
         let held = self.catalog.after("").map(|(_, manifest)| manifest);

@@ -12,11 +12,13 @@
 //! version current; a file that no record refers to is removed at the next start.
 
 mod content;
+mod reader;
 mod staging;
 mod store;
 #[cfg(test)]
 mod tests;
 
+pub use reader::Reader;
 pub use staging::StageError;
 pub use store::Store;
 

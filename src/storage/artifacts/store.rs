@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use tracing::warn;
 
-use super::DIR;
 use super::content::{self, Paths, Unsynced};
 use super::staging::{self, StageError, Staging};
+use super::{DIR, Reader};
 use crate::protocol::artifacts::{
     ArtifactName, Done, Job, Manifest, Outcome, Record, StageId, Staged, Work,
 };
@@ -122,6 +122,12 @@ impl<D: Disk> Store<D> {
     pub fn content(&self, name: &ArtifactName) -> Option<(Arc<Manifest>, String)> {
         let manifest = self.entries.get(name)?.intact().filter(|held| held.content.is_some())?;
         Some((manifest.clone(), Paths::of(manifest).data))
+    }
+
+    /// Opens the complete version of an artifact, if there is one.
+    pub fn reader(&self, name: &ArtifactName) -> io::Result<Option<Reader<D::File>>> {
+        let held = self.entries.get(name).and_then(Entry::intact);
+        held.map_or(Ok(None), |manifest| Reader::open(&self.disk, manifest))
     }
 
     /// The current versions, tombstones too, for which the hook has yet to finish.

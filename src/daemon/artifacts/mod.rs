@@ -1,0 +1,190 @@
+//! Connects the artifact protocol to the disk, the API and the `on_update` hook.
+
+mod hook;
+mod worker;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{self, Path};
+
+use axum::http::StatusCode;
+use tokio::sync::mpsc;
+
+use self::hook::Hook;
+use self::worker::Worker;
+use crate::api::Problem;
+use crate::api::artifacts::{ArtifactRequest, Change, NextVersion, Reply};
+use crate::model::Time;
+use crate::protocol::artifacts::{
+    ArtifactName, Artifacts, Done, Event, Progress, PutError, Rollout, Status, Warning,
+};
+use crate::storage::RealDisk;
+use crate::storage::artifacts::Store;
+
+/// Does the I/O that [`Artifacts`] leaves to its caller. No method blocks.
+#[derive(Debug)]
+pub struct ArtifactHost {
+    worker: Worker,
+    hook: Option<Hook>,
+    /// Bounded by the protocol's limit on jobs, as `commits` is.
+    done: (mpsc::UnboundedSender<Done>, mpsc::UnboundedReceiver<Done>),
+    commits: BTreeMap<(ArtifactName, u64), Reply<u64>>,
+}
+
+impl ArtifactHost {
+    pub fn start(
+        store: Store<RealDisk>,
+        data_dir: &Path,
+        on_update: &[String],
+    ) -> io::Result<Self> {
+        let worker = Worker::spawn(store)?;
+        let hook = Hook::spawn(on_update, path::absolute(data_dir)?, worker.clone());
+        Ok(Self { worker, hook, done: mpsc::unbounded_channel(), commits: BTreeMap::new() })
+    }
+
+    /// The result of the oldest job that is out. Cancel safe.
+    pub async fn next_done(&mut self) -> Done {
+        self.done.1.recv().await.expect("a sender is kept")
+    }
+
+    /// Takes the protocol's jobs and events.
+    pub fn drain(&mut self, artifacts: &mut Artifacts) {
+        while let Some(job) = artifacts.poll_job() {
+            let done = self.done.0.clone();
+            self.worker.submit(move |store| drop(done.send(store.run(job))));
+        }
+        while let Some(event) = artifacts.poll_event() {
+            match event {
+                Event::Ready => {}
+                Event::Complete(_) | Event::Removed(_) | Event::Damaged(_) => {
+                    self.hook.iter().for_each(Hook::wake);
+                }
+                Event::Committed { name, version, result } => {
+                    if let Some(reply) = self.commits.remove(&(name, version)) {
+                        answer(reply, result.map(|()| version).map_err(|error| in_doubt(&error)));
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.hook.iter().flat_map(Hook::warnings)
+    }
+
+    pub fn handle_request(
+        &mut self,
+        now: Time,
+        artifacts: &mut Artifacts,
+        request: ArtifactRequest,
+    ) {
+        match request {
+            ArtifactRequest::NextVersion(name, reply) => {
+                answer(reply, next_version(artifacts, &name));
+            }
+            ArtifactRequest::BeginStage(reply) => {
+                let max_size = artifacts.policy().max_size;
+                self.worker.submit(move |store| {
+                    if let Err(Ok(id)) = reply.send(store.begin_stage(max_size).map_err(Into::into))
+                    {
+                        store.discard_stage(id);
+                    }
+                });
+            }
+            ArtifactRequest::WriteStage(id, bytes, reply) => {
+                self.worker.answer(reply, move |store| Ok(store.write_stage(id, &bytes)?));
+            }
+            ArtifactRequest::FinishStage(id, reply) => {
+                self.worker.answer(reply, move |store| Ok(store.finish_stage(id)?));
+            }
+            ArtifactRequest::DiscardStage(id) => {
+                self.worker.submit(move |store| store.discard_stage(id));
+            }
+            ArtifactRequest::Commit(change, reply) => match commit(artifacts, change) {
+                Ok(key) => drop(self.commits.insert(key, reply)),
+                Err(problem) => answer(reply, Err(problem)),
+            },
+            ArtifactRequest::Open(name, reply) => {
+                let absence = absence(artifacts, &name);
+                let opened = name.clone();
+                self.worker.answer(reply, move |store| match store.reader(&opened) {
+                    Ok(reader) => reader.ok_or(absence),
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                        Err(Problem::damaged_artifact(&opened))
+                    }
+                    Err(error) => Err(Problem::unreadable_artifact(&opened, &error)),
+                });
+                // Files that are gone altogether are never read, and so never fail a proof.
+                artifacts.verify(&name, 0);
+            }
+            ArtifactRequest::Suspect(name, index) => artifacts.verify(&name, index),
+            ArtifactRequest::Survey(name, reply) => answer(reply, survey(now, artifacts, &name)),
+        }
+    }
+}
+
+fn answer<T>(reply: Reply<T>, result: Result<T, Problem>) {
+    // The client may have left.
+    let _ = reply.send(result);
+}
+
+fn next_version(artifacts: &Artifacts, name: &ArtifactName) -> Result<NextVersion, Problem> {
+    let policy = artifacts.policy();
+    Ok(NextVersion {
+        version: artifacts.next_version(name)?,
+        cluster: policy.cluster.clone(),
+        max_size: policy.max_size,
+        needs_signature: !policy.trusted_keys.is_empty(),
+    })
+}
+
+/// Returns what the [`Event::Committed`] will name.
+fn commit(artifacts: &mut Artifacts, change: Change) -> Result<(ArtifactName, u64), Problem> {
+    let Change { name, staged, version, signature } = change;
+    let next = artifacts.next_version(&name)?;
+    let is_removed = artifacts.status(&name).held == Some((next - 1, None));
+    if staged.is_none() && (next == 1 || is_removed) {
+        return Err(Problem::unknown_artifact(&name));
+    }
+    artifacts.commit(name.clone(), version.unwrap_or(next), staged, signature)?;
+    Ok((name, next))
+}
+
+fn survey(now: Time, artifacts: &mut Artifacts, name: &ArtifactName) -> Result<Rollout, Problem> {
+    let mut rollout = artifacts.survey(now, name).ok_or_else(|| {
+        let message = "this node is following too many rollouts; try again when one has ended";
+        Problem::refused(StatusCode::SERVICE_UNAVAILABLE, "busy", message)
+    })?;
+    // A node that has only just started may not have met anyone yet.
+    rollout.settled &= artifacts.is_ready();
+    Ok(rollout)
+}
+
+/// Why the store has no content under a name, should that be so.
+fn absence(artifacts: &Artifacts, name: &ArtifactName) -> Problem {
+    let is_damage = |warning| matches!(warning, Warning::Damaged { name: it, .. } if it == *name);
+    match artifacts.status(name) {
+        // The store learns of damage before the protocol does.
+        Status { held: Some((_, Some(_))), .. } => Problem::damaged_artifact(name),
+        _ if artifacts.warnings().any(is_damage) => Problem::damaged_artifact(name),
+        Status { fetching: Some(Progress { received, size, .. }), .. } => {
+            let message = format!(
+                "this node has {received} of the {size} bytes of {name} so far; follow it with \
+                 `redy artifact status {name} --wait`"
+            );
+            Problem::refused(StatusCode::SERVICE_UNAVAILABLE, "incomplete", message)
+        }
+        Status { refused: Some((version, reason)), .. } => {
+            let message = format!("this node refused version {version} of {name}: {reason}");
+            Problem::refused(StatusCode::NOT_FOUND, "unknown_artifact", message)
+        }
+        Status { held: None, .. } if !artifacts.is_ready() => PutError::NotReady.into(),
+        _ => Problem::unknown_artifact(name),
+    }
+}
+
+/// A record can be replaced in spite of an error, and would then count at the next start.
+fn in_doubt(error: &io::Error) -> Problem {
+    let message = format!("cannot record the new version: {error}; check the disk, and try again");
+    Problem::unknown(StatusCode::INTERNAL_SERVER_ERROR, "disk_failed", message)
+}
