@@ -64,6 +64,14 @@ impl Node {
         }
     }
 
+    /// Starts afresh from what is stored of the ring. The artifacts go on as they were, since their
+    /// store stays open and may have jobs under way.
+    pub fn restart(&mut self, settings: Settings, ring: StoredRing, boot: Boot, now: Time) {
+        let fresh = Self::new(settings, Recovered { ring, artifacts: Vec::new() }, boot, now);
+        self.artifacts = std::mem::replace(self, fresh).artifacts;
+        self.artifacts.set_node(self.rmp.id());
+    }
+
     pub fn link(&self) -> &Link {
         &self.link
     }

@@ -4,8 +4,7 @@ mod hook;
 mod worker;
 
 use std::collections::BTreeMap;
-use std::io;
-use std::path::{self, Path};
+use std::{io, path};
 
 use axum::http::StatusCode;
 use tokio::sync::mpsc;
@@ -14,6 +13,7 @@ use self::hook::Hook;
 use self::worker::Worker;
 use crate::api::Problem;
 use crate::api::artifacts::{ArtifactRequest, Change, NextVersion, Reply};
+use crate::config::Config;
 use crate::model::Time;
 use crate::protocol::artifacts::{
     ArtifactName, Artifacts, Done, Event, Progress, PutError, Rollout, Status, Warning,
@@ -26,31 +26,25 @@ use crate::storage::artifacts::Store;
 pub struct ArtifactHost {
     worker: Worker,
     hook: Option<Hook>,
-    /// Bounded by the protocol's limit on jobs, as `commits` is.
-    done: (mpsc::UnboundedSender<Done>, mpsc::UnboundedReceiver<Done>),
+    /// The results of jobs, in order. The protocol's limit on jobs bounds these, and `commits`.
+    pub done: mpsc::UnboundedReceiver<Done>,
+    report_done: mpsc::UnboundedSender<Done>,
     commits: BTreeMap<(ArtifactName, u64), Reply<u64>>,
 }
 
 impl ArtifactHost {
-    pub fn start(
-        store: Store<RealDisk>,
-        data_dir: &Path,
-        on_update: &[String],
-    ) -> io::Result<Self> {
+    pub fn start(store: Store<RealDisk>, config: &Config) -> io::Result<Self> {
         let worker = Worker::spawn(store)?;
-        let hook = Hook::spawn(on_update, path::absolute(data_dir)?, worker.clone());
-        Ok(Self { worker, hook, done: mpsc::unbounded_channel(), commits: BTreeMap::new() })
-    }
-
-    /// The result of the oldest job that is out. Cancel safe.
-    pub async fn next_done(&mut self) -> Done {
-        self.done.1.recv().await.expect("a sender is kept")
+        let data_dir = path::absolute(&config.node.data_dir)?;
+        let hook = Hook::spawn(&config.artifacts.on_update, data_dir, worker.clone());
+        let (report_done, done) = mpsc::unbounded_channel();
+        Ok(Self { worker, hook, done, report_done, commits: BTreeMap::new() })
     }
 
     /// Takes the protocol's jobs and events.
     pub fn drain(&mut self, artifacts: &mut Artifacts) {
         while let Some(job) = artifacts.poll_job() {
-            let done = self.done.0.clone();
+            let done = self.report_done.clone();
             self.worker.submit(move |store| drop(done.send(store.run(job))));
         }
         while let Some(event) = artifacts.poll_event() {

@@ -34,6 +34,9 @@ impl EventLoop {
                     Err(error) => drop(reply.send(Err(error))),
                 }
             }
+            Request::Artifact(request) => {
+                self.artifacts.handle_request(now, self.node.artifacts_mut(), request);
+            }
             Request::Status(reply) => drop(reply.send(self.status(now))),
             Request::Metrics(reply) => drop(reply.send(self.metrics(now))),
         }

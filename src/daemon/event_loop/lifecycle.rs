@@ -10,6 +10,7 @@ use tracing::info;
 use super::EventLoop;
 use crate::api::Request;
 use crate::config::{Config, HostPort};
+use crate::daemon::artifacts::ArtifactHost;
 use crate::daemon::clock::{self, Alarm};
 use crate::daemon::disk::{DiskThread, Health, Opener, Task};
 use crate::daemon::metrics::Histograms;
@@ -19,7 +20,7 @@ use crate::daemon::subscribers::Subscribers;
 use crate::daemon::transport::Transport;
 use crate::daemon::{Error, random, resolver, settings};
 use crate::model::Time;
-use crate::node::{Node, Recovered, StoredRing};
+use crate::node::{Node, StoredRing};
 use crate::storage::{RealDisk, Stores, peers};
 
 /// How long the start waits for the address of `network.advertise`.
@@ -65,7 +66,8 @@ impl EventLoop {
             disk: DiskThread::spawn(opener, stores.ring)
                 .map_err(Error::system("start a thread"))?,
             disk_health,
-            artifacts: stores.artifacts,
+            artifacts: ArtifactHost::start(stores.artifacts, config)
+                .map_err(Error::system("start a thread"))?,
             requests,
             publishers: Publishers::default(),
             subscribers: Subscribers::default(),
@@ -86,9 +88,8 @@ impl EventLoop {
     }
 
     pub(super) fn finish_restart(&mut self, now: Time, ring: StoredRing) {
-        let recovered = Recovered { ring, artifacts: self.artifacts.records() };
         let boot = random::boot(self.transport.address());
-        self.node = Node::new(self.settings.clone(), recovered, boot, now);
+        self.node.restart(self.settings.clone(), ring, boot, now);
         self.restarting = false;
         self.restarts += 1;
         self.subscribers.retry();
@@ -114,7 +115,7 @@ impl EventLoop {
             self.close_node(clock::now());
         }
         // This ends the requests in progress, so that no client waits for the disk.
-        drop((self.requests, self.subscribers));
+        drop((self.requests, self.subscribers, self.artifacts));
         self.disk.close().await?;
         info!("stopped");
         Ok(())

@@ -15,6 +15,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::yield_now;
 
 use super::Error;
+use super::artifacts::ArtifactHost;
 use super::clock::{self, Alarm};
 use super::disk::{DiskThread, Health, Reader, Task};
 use super::metrics::Histograms;
@@ -27,7 +28,6 @@ use crate::api::Request;
 use crate::model::Time;
 use crate::node::{self, Node};
 use crate::protocol::rmp::{CommandError, Event};
-use crate::storage::{RealDisk, artifacts};
 
 /// The most requests that one turn takes.
 const REQUESTS_PER_TURN: usize = 64;
@@ -53,7 +53,7 @@ pub struct EventLoop {
 
     disk: DiskThread,
     disk_health: Health,
-    artifacts: artifacts::Store<RealDisk>,
+    artifacts: ArtifactHost,
 
     requests: mpsc::Receiver<Request>,
     publishers: Publishers,
@@ -87,6 +87,7 @@ impl EventLoop {
                 Ok(()) = self.resolved.changed() => self.follow_resolver(clock::now()),
                 () = self.subscribers.room() => {}
                 Some(report) = self.disk.reports.recv() => self.handle_report(clock::now(), report)?,
+                Some(done) = self.artifacts.done.recv() => self.node.handle_artifact_done(clock::now(), done),
                 Some(request) = self.requests.recv() => self.handle_request(clock::now(), request),
                 () = self.transport.ready(), if !self.restarting => {}
                 () = self.alarm.ring_by(deadline) => {}
@@ -103,6 +104,9 @@ impl EventLoop {
         while let Ok(report) = self.disk.reports.try_recv() {
             self.handle_report(now, report)?;
         }
+        while let Ok(done) = self.artifacts.done.try_recv() {
+            self.node.handle_artifact_done(now, done);
+        }
         for _ in 0..REQUESTS_PER_TURN {
             let Ok(request) = self.requests.try_recv() else { break };
             self.handle_request(now, request);
@@ -115,6 +119,7 @@ impl EventLoop {
             self.step(now)?;
         }
         self.disk.send();
+        self.artifacts.drain(self.node.artifacts_mut());
         Ok(())
     }
 

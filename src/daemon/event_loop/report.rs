@@ -4,7 +4,6 @@ use super::EventLoop;
 use crate::api::{ArtifactStatus, NodeStatus, OutboxStatus, PeerStatus, RingStatus, Role, Status};
 use crate::daemon::metrics::Scrape;
 use crate::model::Time;
-use crate::protocol::artifacts::Manifest;
 use crate::protocol::cyclon::Entry;
 use crate::protocol::rmp;
 
@@ -21,12 +20,7 @@ impl EventLoop {
             outbox: OutboxStatus { messages: ring.outbox_messages, bytes: ring.outbox_bytes },
             ring: describe_ring(&ring),
             peers: self.node.cyclon().view().iter().map(describe_peer).collect(),
-            artifacts: self
-                .node
-                .artifacts()
-                .list()
-                .filter_map(|it| describe_artifact(it))
-                .collect(),
+            artifacts: self.node.artifacts().list().map(|it| ArtifactStatus::from(&**it)).collect(),
             subsystem: None,
             warnings: self.warnings(now),
         }
@@ -56,6 +50,7 @@ impl EventLoop {
         warnings.extend(self.transport.warning());
         warnings.extend_from_slice(&self.resolved.borrow().warnings);
         warnings.extend(self.node.warnings(now));
+        warnings.extend(self.artifacts.warnings());
         warnings
     }
 }
@@ -78,14 +73,4 @@ fn describe_ring(status: &rmp::Status) -> RingStatus {
 
 fn describe_peer(peer: &Entry) -> PeerStatus {
     PeerStatus { name: peer.name.to_string(), address: peer.address, age: peer.age }
-}
-
-fn describe_artifact(manifest: &Manifest) -> Option<ArtifactStatus> {
-    let content = manifest.content?;
-    Some(ArtifactStatus {
-        name: manifest.name.to_string(),
-        version: manifest.version,
-        size: content.size,
-        hash: content.hash.to_string(),
-    })
 }

@@ -91,6 +91,11 @@ impl Artifacts {
         }
     }
 
+    /// The node has taken a new id.
+    pub fn set_node(&mut self, node: NodeId) {
+        self.node = node;
+    }
+
     /// Replaces the overlay peers.
     pub fn set_peers(
         &mut self,
