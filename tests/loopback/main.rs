@@ -4,6 +4,7 @@
 pub mod support;
 
 mod bad_input;
+mod daemon;
 mod durability;
 mod publishing;
 mod roster;
