@@ -1,6 +1,9 @@
 //! Runs nodes on virtual time, network and disks.
 
+mod audit;
 pub mod cyclon;
 pub mod disk;
 pub mod plot;
+pub mod ring;
 pub mod trickle;
+mod world;

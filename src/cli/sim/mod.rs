@@ -1,6 +1,7 @@
 //! `redy sim`, and what its commands share.
 
 mod cyclon;
+mod ring;
 mod trickle;
 
 use std::fs;
@@ -13,6 +14,8 @@ use crate::sim::plot::{self, Chart};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Args {
+    /// Whether the ring keeps its promises under random faults
+    Ring(ring::Args),
     /// How random the overlay gets, and how it heals when nodes die
     Cyclon(cyclon::Args),
     /// What advertising costs at rest, and how fast a new version spreads
@@ -21,6 +24,7 @@ pub enum Args {
 
 pub fn run(args: Args, global: &Global) -> Result<(), Failure> {
     match args {
+        Args::Ring(args) => ring::run(args, global),
         Args::Cyclon(args) => cyclon::run(args, global),
         Args::Trickle(args) => trickle::run(args, global),
     }

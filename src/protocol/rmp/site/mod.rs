@@ -42,7 +42,7 @@ use super::watch::Watch;
 use super::{
     CommandError, Identity, Job, List, Member, Outcome, Read, Settings, Start, Subscription,
 };
-use crate::model::{NodeId, RingId, Seq, Time};
+use crate::model::{NodeId, Position, RingId, Seq, Time};
 use crate::protocol::Context;
 use crate::wire::proto::rmp::{self as pb, frame::Kind};
 use crate::wire::{Destination, Peer};
@@ -221,6 +221,10 @@ impl Rmp {
 
     pub fn id(&self) -> NodeId {
         self.me.id
+    }
+
+    pub fn head(&self) -> Position {
+        self.log.head()
     }
 
     /// The latest list.

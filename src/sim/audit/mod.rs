@@ -1,0 +1,225 @@
+//! The checkers. They see what clients are told and what disks are given, and nothing of how the
+//! protocol decides.
+
+mod history;
+mod subscriber;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use self::history::History;
+use self::subscriber::Subscriber;
+use super::world::{HostId, Publication};
+use crate::model::{Position, Qos, Seq};
+use crate::protocol::rmp::{Body, Delivery, Outcome, Packet, Receipt, Start};
+
+/// A promise that was broken.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Violation {
+    #[error("one order: epoch {epoch} has two different logs at seq {seq}")]
+    TwoOrders { epoch: u64, seq: Seq },
+    #[error("uniform agreement: what was final at seq {seq} has changed")]
+    Disagreement { seq: Seq },
+    #[error("one order: a subscriber skipped, or strayed from, the log at seq {seq}")]
+    OutOfOrder { seq: Seq },
+    #[error("submission {submission} was confirmed, but is not where its publisher was told")]
+    Lost { submission: usize },
+    #[error("submission {submission} was confirmed before enough disks had it")]
+    TooFewCopies { submission: usize },
+    #[error("submission {submission} was refused, but published")]
+    Unwanted { submission: usize },
+    #[error("submission {submission} came twice")]
+    Duplicate { submission: usize },
+    #[error("sender order: submission {submission} came before, or without, an earlier one")]
+    SenderOrder { submission: usize },
+    #[error("a message came that no one had published")]
+    Corrupt,
+    #[error("progress: {goal} took more than {limit:?}")]
+    NoProgress { goal: &'static str, limit: Duration },
+    #[error("n{host} is never idle")]
+    Spinning { host: HostId },
+    #[error("n{host} cannot use its disk: {cause}")]
+    CannotStart { host: HostId, cause: String },
+    #[error("the code panicked: {0}")]
+    Panic(String),
+}
+
+#[derive(Debug)]
+pub struct Audit {
+    pub history: History,
+    subscribers: Vec<Subscriber>,
+    submissions: Vec<Submitted>,
+    /// Each connection's latest submission that goes into the log.
+    latest: BTreeMap<(HostId, u32, u32, bool), usize>,
+    pub retractions: u64,
+    gaps: BTreeSet<HostId>,
+}
+
+#[derive(Debug)]
+struct Submitted {
+    host: HostId,
+    publication: Publication,
+    /// The same connection's previous submission.
+    follows: Option<usize>,
+    outcome: Option<Outcome>,
+    /// Whether it waits in an outbox that must deliver it.
+    owed: bool,
+}
+
+/// A payload that says which message it is, and that shows any damage.
+pub fn payload(submission: usize, index: u32, size: usize) -> Vec<u8> {
+    let header = (submission as u32).to_be_bytes().into_iter().chain(index.to_be_bytes());
+    header.chain((8..size).map(|at| (at % 251 + submission) as u8)).collect()
+}
+
+/// Which submission a packet holds, having checked every byte of it.
+fn submission_in(packet: &Packet) -> Result<usize, Violation> {
+    let messages = packet.messages().map_err(|_| Violation::Corrupt)?;
+    let number = messages[0].payload.first_chunk().ok_or(Violation::Corrupt)?;
+    let number = u32::from_be_bytes(*number) as usize;
+    let mut numbered = messages.iter().zip(0..);
+    let whole = numbered
+        .all(|(message, index)| message.payload == payload(number, index, message.payload.len()));
+    if whole { Ok(number) } else { Err(Violation::Corrupt) }
+}
+
+impl Audit {
+    pub fn new(hosts: usize) -> Self {
+        Self {
+            history: History::default(),
+            subscribers: (0..hosts).map(|_| Subscriber::default()).collect(),
+            submissions: Vec::new(),
+            latest: BTreeMap::new(),
+            retractions: 0,
+            gaps: BTreeSet::new(),
+        }
+    }
+
+    pub fn set_reading(&mut self, host: HostId, reading: bool) {
+        self.subscribers[host].reading = reading;
+    }
+
+    pub fn is_reading(&self, host: HostId) -> bool {
+        self.subscribers[host].reading
+    }
+
+    pub fn subscribe(&mut self, host: HostId) -> Start {
+        self.subscribers[host].connect()
+    }
+
+    /// Whether the host's subscriber has been given the submission.
+    pub fn has(&self, host: HostId, submission: usize) -> bool {
+        self.subscribers[host].has(submission)
+    }
+
+    /// How far the host's subscriber has read.
+    pub fn read_through(&self, host: HostId) -> Seq {
+        self.subscribers[host].position().seq
+    }
+
+    pub fn outcome(&self, submission: usize) -> Option<&Outcome> {
+        self.submissions[submission].outcome.as_ref()
+    }
+
+    pub fn is_confirmed(&self, submission: usize) -> bool {
+        matches!(self.outcome(submission), Some(Outcome::Confirmed(_)))
+    }
+
+    pub fn confirmed(&self) -> usize {
+        (0..self.submissions.len()).filter(|&submission| self.is_confirmed(submission)).count()
+    }
+
+    /// Records a submission to one `run` of a host's process, and returns its number.
+    pub fn submitted(&mut self, host: HostId, run: u32, publication: Publication) -> usize {
+        let number = self.submissions.len();
+        let connection = (host, run, publication.connection, publication.queue);
+        let logged = publication.qos != Qos::Unreliable;
+        let follows = if logged { self.latest.insert(connection, number) } else { None };
+        self.submissions.push(Submitted { host, publication, follows, outcome: None, owed: false });
+        number
+    }
+
+    /// A publisher is told an outcome, by a node whose log ends at `head`.
+    pub fn concluded(
+        &mut self,
+        submission: usize,
+        outcome: Outcome,
+        head: Position,
+    ) -> Result<(), Violation> {
+        if let Outcome::Confirmed(Receipt { first: Some(seq), qos, .. }) = outcome {
+            let entry = self.history.entry_below(head, seq).filter(|entry| entry.first == seq);
+            let holds_it = |packet| submission_in(packet) == Ok(submission);
+            let entry = entry.filter(|entry| entry.packet().is_some_and(|packet| holds_it(packet)));
+            let position = entry.ok_or(Violation::Lost { submission })?.last();
+            match qos {
+                Qos::Majority | Qos::All => self.history.finalise(position)?,
+                Qos::K(copies) if self.history.copies(position) < copies.into() => {
+                    return Err(Violation::TooFewCopies { submission });
+                }
+                _ => {}
+            }
+        }
+        let submitted = &mut self.submissions[submission];
+        submitted.owed = submitted.publication.queue && matches!(outcome, Outcome::Confirmed(_));
+        submitted.outcome = Some(outcome);
+        Ok(())
+    }
+
+    pub fn outbox_lost(&mut self, host: HostId) {
+        self.submissions.iter_mut().filter(|it| it.host == host).for_each(|it| it.owed = false);
+    }
+
+    pub fn delivered(&mut self, host: HostId, delivery: Delivery) -> Result<(), Violation> {
+        match &delivery {
+            Delivery::Early { packet, .. }
+                if packet.qos == Qos::Source && !self.gaps.contains(&host) =>
+            {
+                let submission = submission_in(packet)?;
+                if self.submissions[submission]
+                    .follows
+                    .is_some_and(|earlier| !self.subscribers[host].ever_had(earlier))
+                {
+                    return Err(Violation::SenderOrder { submission });
+                }
+            }
+            Delivery::Gap { .. } => drop(self.gaps.insert(host)),
+            Delivery::Retracted { .. } => self.retractions += 1,
+            Delivery::Early { .. } | Delivery::Entry { .. } => {}
+        }
+        self.subscribers[host].take(&mut self.history, delivery)
+    }
+
+    /// Checks the final log against all that publishers were told. With `drained`, the outboxes
+    /// are empty, and all that they held must be in it.
+    pub fn finish(&self, drained: bool) -> Result<(), Violation> {
+        let mut logged = BTreeSet::new();
+        let mut first_use = BTreeMap::new();
+        for entry in self.history.final_entries() {
+            let Body::Packet { packet, repeats, .. } = &entry.body else { continue };
+            let submission = submission_in(packet)?;
+            let submitted = self.submissions.get(submission).ok_or(Violation::Corrupt)?;
+            if submitted.follows.is_some_and(|earlier| !logged.contains(&earlier)) {
+                return Err(Violation::SenderOrder { submission });
+            }
+            let original =
+                submitted.publication.id.map(|id| *first_use.entry(id).or_insert(entry.first));
+            let repeated = original.filter(|&original| original != entry.first);
+            if !logged.insert(submission)
+                || repeats.first().map(|repeat| repeat.original) != repeated
+            {
+                return Err(Violation::Duplicate { submission });
+            }
+            if matches!(submitted.outcome, Some(Outcome::Refused(_))) {
+                return Err(Violation::Unwanted { submission });
+            }
+        }
+        let missing = |&submission: &usize| {
+            drained && self.submissions[submission].owed && !logged.contains(&submission)
+        };
+        (0..self.submissions.len())
+            .find(missing)
+            .map_or(Ok(()), |submission| Err(Violation::Lost { submission }))
+    }
+}

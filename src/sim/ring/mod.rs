@@ -1,0 +1,221 @@
+//! One random life of a small cluster: it is founded, suffers faults under load, and must recover.
+
+mod faults;
+mod plan;
+#[cfg(test)]
+mod tests;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use self::faults::{Fault, Nemesis, millis};
+use super::audit::Violation;
+use super::world::{Publication, World, up_to};
+use crate::model::{Qos, Rng};
+
+/// How many things are done to a cluster in one run.
+const STEPS: usize = 60;
+
+/// Longer than the longest back-off, which is the wait of a site that kept dropping out.
+const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Report {
+    pub violation: Option<Violation>,
+    pub totals: Totals,
+    /// Empty unless it was asked for.
+    pub trace: Vec<String>,
+}
+
+/// What runs have exercised.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+pub struct Totals {
+    pub faults: u64,
+    pub confirmed: u64,
+    pub epochs: u64,
+    pub retractions: u64,
+    pub datagrams: u64,
+    /// Runs in which disks of a majority were destroyed, so that only safety could be checked.
+    pub destroyed: u64,
+}
+
+impl std::ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.faults += other.faults;
+        self.confirmed += other.confirmed;
+        self.epochs += other.epochs;
+        self.retractions += other.retractions;
+        self.datagrams += other.datagrams;
+        self.destroyed += other.destroyed;
+    }
+}
+
+pub fn run(seed: u64, traced: bool) -> Report {
+    let rng = &mut Rng::seed_from_u64(seed);
+    let mut run = Run {
+        world: World::new(rng.random(), plan::draw(rng)),
+        nemesis: Nemesis::default(),
+        totals: Totals::default(),
+    };
+    run.world.trace = traced.then(Vec::new);
+    let result = catch_unwind(AssertUnwindSafe(|| run.live())).unwrap_or_else(|panic| {
+        let text = panic
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or(panic.downcast_ref::<&str>().copied());
+        Err(Violation::Panic(text.unwrap_or_default().to_owned()))
+    });
+    let Run { mut world, totals, .. } = run;
+    for host in 0..world.hosts.len() {
+        let state = world
+            .node(host)
+            .filter(|_| traced)
+            .map(|node| (node.rmp().head(), node.warnings(world.now())));
+        if let Some((head, warnings)) = state {
+            world.note(|| {
+                format!(
+                    "n{host} ends at {}.{} {}",
+                    head.epoch.counter,
+                    head.seq,
+                    warnings.join("; ")
+                )
+            });
+        }
+    }
+    let totals = Totals {
+        confirmed: world.audit.confirmed() as u64,
+        epochs: world.status(0).map_or(0, |status| status.epoch),
+        retractions: world.audit.retractions,
+        datagrams: world.sent,
+        ..totals
+    };
+    Report { violation: result.err(), totals, trace: world.trace.unwrap_or_default() }
+}
+
+struct Run {
+    world: World,
+    nemesis: Nemesis,
+    totals: Totals,
+}
+
+impl Run {
+    fn live(&mut self) -> Result<(), Violation> {
+        self.found()?;
+        self.suffer()?;
+        self.recover()
+    }
+
+    fn found(&mut self) -> Result<(), Violation> {
+        let world = &mut self.world;
+        faults::change_weather(world);
+        let spread = millis(&mut world.rng, &[0, 50, 1500]);
+        world.start_all(spread);
+        world.run_for(spread + Duration::from_millis(700))?;
+        faults::repair_all(world);
+        world.run_until("founding one ring", RECOVERY_LIMIT, World::is_whole)?;
+        faults::change_weather(world);
+        Ok(())
+    }
+
+    fn suffer(&mut self) -> Result<(), Violation> {
+        let kinds = Fault::some(&mut self.world.rng);
+        let fault_share = self.world.rng.random_range(10..35);
+        for step in 0..STEPS {
+            match self.world.rng.random_range(0..100) {
+                roll if roll < fault_share => {
+                    let fault = *kinds.choose(&mut self.world.rng).expect("there are kinds");
+                    self.nemesis.strike(&mut self.world, fault)?;
+                    self.totals.faults += 1;
+                }
+                roll if roll < fault_share + 18 => faults::repair_something(&mut self.world),
+                _ => self.publish(step)?,
+            }
+            // Mostly too short for anything to settle, and sometimes long enough to miss the token.
+            let longest = millis(&mut self.world.rng, &[0, 1, 1, 3, 10, 40, 400, 700]);
+            let pause = up_to(&mut self.world.rng, longest);
+            self.world.run_for(pause)?;
+        }
+        Ok(())
+    }
+
+    fn publish(&mut self, step: usize) -> Result<(), Violation> {
+        use Qos::{All, K, Majority, Reliable, Source, Total, Unreliable};
+        let host = self.world.rng.random_range(0..self.world.hosts.len());
+        for _ in 0..self.world.rng.random_range(1..=4) {
+            let rng = &mut self.world.rng;
+            let levels = [
+                Unreliable,
+                Reliable,
+                Source,
+                Total,
+                Total,
+                K(rng.random_range(1..=5)),
+                Majority,
+                Majority,
+                Majority,
+                All,
+            ];
+            let qos = *levels.choose(rng).expect("there are levels");
+            let large = rng.random_ratio(1, 400);
+            let publication = Publication {
+                connection: (step / 10) as u32,
+                qos,
+                messages: if large { 1 } else { rng.random_range(1..=3) },
+                size: if large {
+                    100_000
+                } else {
+                    *[8, 8, 8, 100, 600, 1500].choose(rng).expect("there are sizes")
+                },
+                queue: qos != Unreliable && rng.random_ratio(1, 6),
+                id: (qos != Unreliable && rng.random_ratio(1, 8)).then(|| rng.random_range(0..4)),
+                timeout: millis(rng, &[200, 2000, 10_000]),
+            };
+            self.world.publish(host, publication)?;
+        }
+        Ok(())
+    }
+
+    /// The faults stop, and progress is demanded.
+    fn recover(&mut self) -> Result<(), Violation> {
+        let Self { world, nemesis, totals } = self;
+        faults::repair_all(world);
+        let hosts = 0..world.hosts.len();
+        let drained = |world: &World| {
+            hosts
+                .clone()
+                .all(|host| world.status(host).is_some_and(|status| status.outbox_bytes == 0))
+        };
+        let recovered = world
+            .run_until("recovering", RECOVERY_LIMIT, |world| world.is_whole() && drained(world));
+        if matches!(recovered, Err(Violation::NoProgress { .. }))
+            && nemesis.has_destroyed_quorum(world)
+        {
+            totals.destroyed += 1;
+            return world.audit.finish(false);
+        }
+        recovered?;
+        let mut last = Vec::new();
+        for host in hosts.clone() {
+            last.extend(
+                world.publish(
+                    host,
+                    Publication { connection: u32::MAX, ..Publication::default() },
+                )?,
+            );
+        }
+        world.run_until("publishing on every node", RECOVERY_LIMIT, |world| {
+            last.iter().all(|&it| world.audit.outcome(it).is_some())
+        })?;
+        let end = world.audit.history.final_seq();
+        world.run_until("delivering on every node", RECOVERY_LIMIT, |world| {
+            hosts.clone().all(|host| world.audit.read_through(host) >= end)
+        })?;
+        match last.into_iter().find(|&submission| !world.audit.is_confirmed(submission)) {
+            Some(submission) => Err(Violation::Lost { submission }),
+            None => world.audit.finish(true),
+        }
+    }
+}

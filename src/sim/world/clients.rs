@@ -1,0 +1,111 @@
+//! What clients do: publish, subscribe and give commands.
+
+use std::time::Duration;
+
+use super::{HostId, World};
+use crate::model::{Qos, Time};
+use crate::node::Node;
+use crate::protocol::rmp::{Batch, PublisherId, Read, Submission};
+use crate::sim::audit::{self, Violation};
+use crate::storage::ReadError;
+
+/// Bounds one subscriber's turn.
+const MAX_READS: usize = 10_000;
+
+/// Messages for a client to publish.
+#[derive(Clone, Copy, Debug)]
+pub struct Publication {
+    /// Which of the host's connections it uses.
+    pub connection: u32,
+    pub qos: Qos,
+    pub messages: u32,
+    pub size: usize,
+    pub queue: bool,
+    /// A publish id for the first message.
+    pub id: Option<u32>,
+    pub timeout: Duration,
+}
+
+impl Default for Publication {
+    fn default() -> Self {
+        let timeout = Duration::from_secs(60);
+        Self {
+            connection: 0,
+            qos: Qos::Majority,
+            messages: 1,
+            size: 16,
+            queue: false,
+            id: None,
+            timeout,
+        }
+    }
+}
+
+impl World {
+    /// Acts on a host's node, unless its process is stopped or paused.
+    pub fn with_node<T>(
+        &mut self,
+        host: HostId,
+        act: impl FnOnce(&mut Node, Time) -> T,
+    ) -> Result<Option<T>, Violation> {
+        let process = self.hosts[host].process.as_mut().filter(|process| process.paused.is_none());
+        let Some(process) = process else { return Ok(None) };
+        let result = act(&mut process.node, self.now);
+        self.drive(host).map(|()| Some(result))
+    }
+
+    /// Publishes on a host, if it is there to be asked. Returns the audit's number for the submission.
+    pub fn publish(
+        &mut self,
+        host: HostId,
+        publication: Publication,
+    ) -> Result<Option<usize>, Violation> {
+        let run = self.hosts[host].run;
+        let process = self.hosts[host].process.as_mut().filter(|process| process.paused.is_none());
+        let Some(process) = process else { return Ok(None) };
+        let Publication { connection, qos, messages, size, queue, id, timeout } = publication;
+        let number = self.audit.submitted(host, run, publication);
+        let mut batch = Batch::default();
+        for index in 0..messages {
+            let id = id.filter(|_| index == 0).map(|id| id.to_string());
+            batch.push("simulated", &audit::payload(number, index, size), id.as_deref());
+        }
+        // As in the API, all that one connection publishes is queued, or none of it.
+        let publisher = PublisherId(u64::from(connection) * 2 + u64::from(queue));
+        let ticket = process
+            .node
+            .rmp_mut()
+            .submit(self.now, Submission { publisher, qos, batch, queue, timeout });
+        process.tickets.insert(ticket, number);
+        self.drive(host).map(|()| Some(number))
+    }
+
+    /// Each host has one subscriber, which resumes from its cursor when the process restarts.
+    pub(super) fn read_subscription(&mut self, host: HostId) -> Result<(), Violation> {
+        let Some(process) =
+            self.hosts[host].process.as_mut().filter(|_| self.audit.is_reading(host))
+        else {
+            return Ok(());
+        };
+        let rmp = process.node.rmp();
+        let subscription =
+            process.subscription.get_or_insert_with(|| rmp.subscribe(self.audit.subscribe(host)));
+        for _ in 0..MAX_READS {
+            let deliveries = match rmp.read(self.now, subscription) {
+                Read::Nothing => return Ok(()),
+                Read::Deliveries(deliveries) => deliveries,
+                Read::Stored { from, through } => {
+                    match process.stores.ring.log.read(from, through, 8192) {
+                        Ok(entries) => subscription.accept(entries),
+                        Err(ReadError::Damaged(damage)) => {
+                            return Err(Violation::CannotStart { host, cause: damage.to_string() });
+                        }
+                        Err(_) => return Ok(()),
+                    }
+                }
+            };
+            deliveries.into_iter().try_for_each(|delivery| self.audit.delivered(host, delivery))?;
+        }
+        Err(Violation::Spinning { host })
+    }
+}

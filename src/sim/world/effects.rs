@@ -1,0 +1,189 @@
+//! Drives a node, and carries out what it asks for.
+
+use std::time::Duration;
+
+use super::network::host_at;
+use super::{HostId, Input, Stop, World, up_to};
+use crate::protocol::rmp::{Body, Event, Job};
+use crate::sim::audit::Violation;
+use crate::storage::Error;
+use crate::wire::{Target, Via};
+
+const MAX_SEGMENTS: usize = 32;
+const MAX_SPINS: u32 = 1000;
+
+/// How long a failed flush keeps the disk busy.
+const RETRY_DELAY: Duration = Duration::from_millis(20);
+
+impl World {
+    pub(super) fn drive(&mut self, host: HostId) -> Result<(), Violation> {
+        let now = self.now;
+        let Some(process) = &mut self.hosts[host].process else { return Ok(()) };
+        process.node.drive(now);
+        while let Some(job) = process.node.artifacts_mut().poll_job() {
+            let done = process.stores.artifacts.run(job);
+            process.node.handle_artifact_done(now, done);
+        }
+        while process.node.artifacts_mut().poll_event().is_some() {}
+        self.take_jobs(host)?;
+        self.take_events(host)?;
+        self.read_subscription(host)?;
+        self.transmit(host);
+        self.arm_timers(host)
+    }
+
+    pub(super) fn take_jobs(&mut self, host: HostId) -> Result<(), Violation> {
+        while let Some(process) = &mut self.hosts[host].process
+            && let Some(job) = process.node.rmp_mut().poll_job()
+        {
+            let previous = process.head;
+            match &job {
+                Job::Append(entry) => process.head = entry.last(),
+                Job::Truncate(keep) => process.head = *keep,
+                Job::Install(snapshot) => process.head = snapshot.position,
+                Job::Identity(_) | Job::Settled(_) | Job::Snapshot(_) | Job::Replace(_) => {}
+            }
+            process.stores.ring.log.submit(job.clone());
+            process.dirty = true;
+            match job {
+                Job::Append(entry) => {
+                    if self.audit.history.appended(previous, &entry)?
+                        && let Body::List(list) = &entry.body
+                    {
+                        let (epoch, seq) = (entry.epoch.counter, entry.first);
+                        self.note(|| {
+                            format!(
+                                "n{host} appends, at {epoch}.{seq}, the ring {:?} of {:?}",
+                                list.member_names(),
+                                list.voter_names()
+                            )
+                        });
+                    }
+                }
+                Job::Truncate(keep) => {
+                    self.note(|| format!("n{host} truncates its log to {}", keep.seq))
+                }
+                Job::Install(snapshot) => self
+                    .note(|| format!("n{host} installs a snapshot of {}", snapshot.position.seq)),
+                Job::Identity(identity) => {
+                    self.note(|| format!("n{host} promises epoch {}", identity.promise.counter))
+                }
+                Job::Settled(_) | Job::Snapshot(_) | Job::Replace(_) => {}
+            }
+        }
+        while let Some(process) = &mut self.hosts[host].process
+            && let Some(job) = process.node.rmp_mut().poll_outbox_job()
+        {
+            process.stores.ring.outbox.submit(job);
+            process.dirty = true;
+        }
+        Ok(())
+    }
+
+    pub(super) fn take_events(&mut self, host: HostId) -> Result<(), Violation> {
+        while let Some(process) = &mut self.hosts[host].process
+            && let Some(event) = process.node.rmp_mut().poll_event()
+        {
+            match event {
+                Event::Outcome { ticket, outcome } => {
+                    let submission =
+                        process.tickets.remove(&ticket).expect("a ticket has one outcome");
+                    self.audit.concluded(submission, outcome, process.head)?;
+                }
+                Event::Command(result) => {
+                    self.note(|| format!("n{host} ends its command: {result:?}"))
+                }
+                Event::Read { id, from, through, max_bytes } => {
+                    let entries = process.stores.ring.log.read(from, through, max_bytes).ok();
+                    let latency = up_to(&mut self.rng, self.hosts[host].disk_latency);
+                    self.schedule(latency, host, Input::Read(id, entries));
+                }
+                Event::Restart => process.restarting = true,
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush(&mut self, host: HostId) -> Result<(), Violation> {
+        let mut latency = up_to(&mut self.rng, self.hosts[host].disk_latency / 2);
+        let Some(process) = &mut self.hosts[host].process else { return Ok(()) };
+        process.dirty = false;
+        let (log, outbox) =
+            (process.stores.ring.log.flush(), process.stores.ring.outbox.flush().ok());
+        if let Err(Error::Damaged(_)) = log {
+            self.stop(host, Stop::Kill);
+            return self.start(host);
+        }
+        let log = log.ok().map(|synced| (synced, process.head));
+        if log.is_none() || outbox.is_none() {
+            latency += RETRY_DELAY;
+        }
+        self.schedule(latency, host, Input::Flushed { log, outbox });
+        Ok(())
+    }
+
+    fn transmit(&mut self, host: HostId) {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        while let Some(process) = &mut self.hosts[host].process
+            && let Some(transmit) = process.node.poll_transmit(self.now, &mut buffer, MAX_SEGMENTS)
+        {
+            let datagrams = buffer.chunks(transmit.segment_size);
+            for target in transmit.targets {
+                self.sent += datagrams.len() as u64;
+                let (via, receivers): (_, Vec<_>) = match target {
+                    Target::Group => {
+                        (Via::Multicast, self.network.group(host, self.hosts.len()).collect())
+                    }
+                    Target::Address(address) => {
+                        (Via::Unicast, host_at(address).into_iter().collect())
+                    }
+                };
+                for to in receivers {
+                    self.carry(host, to, via, datagrams.clone());
+                }
+            }
+        }
+        self.buffer = buffer;
+    }
+
+    fn carry<'a>(
+        &mut self,
+        from: HostId,
+        to: HostId,
+        via: Via,
+        sent: impl Iterator<Item = &'a [u8]>,
+    ) {
+        let mut datagrams = Vec::new();
+        for datagram in sent {
+            datagrams.extend(
+                (0..self.network.copies(&mut self.rng, from, to)).map(|_| datagram.to_vec()),
+            );
+        }
+        // Without jitter a batch arrives as one, as it does from a real socket.
+        let together = if self.network.jitter.is_zero() { datagrams.len() } else { 1 };
+        while !datagrams.is_empty() {
+            let datagrams = datagrams.split_off(datagrams.len() - together);
+            let transit = self.network.transit(&mut self.rng, from, to);
+            self.schedule(transit, to, Input::Datagrams { from, via, datagrams });
+        }
+    }
+
+    fn arm_timers(&mut self, host: HostId) -> Result<(), Violation> {
+        let Some(process) = &mut self.hosts[host].process else { return Ok(()) };
+        let wake = process.node.poll_timeout().max(self.now);
+        process.spins = if wake == self.now { process.spins + 1 } else { 0 };
+        if process.spins > MAX_SPINS {
+            return Err(Violation::Spinning { host });
+        }
+        let flush = process.dirty && !std::mem::replace(&mut process.flushing, true);
+        if process.wake.is_none_or(|armed| wake < armed) {
+            process.wake = Some(wake);
+            self.schedule(wake.since(self.now), host, Input::Wake);
+        }
+        if flush {
+            let latency = up_to(&mut self.rng, self.hosts[host].disk_latency / 2);
+            self.schedule(latency, host, Input::Flush);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! A simulated machine: a disk, and perhaps a process that runs a node on it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+
+use super::network::address_of;
+use super::{HostId, Input};
+use crate::model::{BootId, NodeId, Position, Rng, Time};
+use crate::node::{self, Boot, Node};
+use crate::protocol::rmp::{Role, Subscription, Ticket};
+use crate::protocol::{artifacts, cyclon, rmp, trickle};
+use crate::sim::disk::SimDisk;
+use crate::storage::{self, Stores};
+use crate::wire;
+
+/// How a host is set up.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub node: node::Settings,
+    pub retain: u64,
+    pub seeds: Vec<HostId>,
+}
+
+impl Setup {
+    /// The daemon's defaults, with `expect` nodes to found a ring.
+    pub fn new(host: HostId, expect: usize) -> Self {
+        let cluster = "simulated".to_owned();
+        let rmp = rmp::Settings {
+            name: format!("n{host}").into(),
+            role: Role::Auto,
+            voters: 5,
+            expect: Some(expect),
+            fail_after: Duration::from_millis(300),
+            forget_after: Duration::from_secs(24 * 3600),
+            limits: rmp::Limits::default(),
+        };
+        let node = node::Settings {
+            link: wire::Settings {
+                cluster: cluster.clone(),
+                keys: Vec::new(),
+                mtu: 1400,
+                multicast: true,
+                advertise: None,
+            },
+            cyclon: cyclon::Settings::default(),
+            trickle: trickle::Settings::default(),
+            artifacts: artifacts::Policy { cluster, max_size: 1 << 30, trusted_keys: Vec::new() },
+            rmp,
+        };
+        Self { node, retain: 1 << 30, seeds: Vec::new() }
+    }
+
+    pub fn without_multicast(mut self) -> Self {
+        (self.node.link.multicast, self.node.cyclon.multicast) = (false, false);
+        self
+    }
+}
+
+pub struct Host {
+    pub setup: Setup,
+    pub disk: SimDisk,
+    /// How long a flush takes, at most.
+    pub disk_latency: Duration,
+    pub process: Option<Process>,
+    /// Counts the processes, so that an event for a dead one can be told.
+    pub run: u32,
+}
+
+pub struct Process {
+    pub node: Node,
+    pub stores: Stores<SimDisk>,
+    /// The head of the log, as the jobs so far have made it.
+    pub head: Position,
+    /// Whether there are jobs that no flush has taken, and whether a flush is under way.
+    pub dirty: bool,
+    pub flushing: bool,
+    pub restarting: bool,
+    pub wake: Option<Time>,
+    /// How often in a row the node has asked to be driven again at once.
+    pub spins: u32,
+    /// What has come while the process is paused.
+    pub paused: Option<Vec<Input>>,
+    pub subscription: Option<Subscription>,
+    /// Which of the audit's submissions each ticket is for.
+    pub tickets: BTreeMap<Ticket, usize>,
+}
+
+impl Host {
+    pub fn new(setup: Setup, rng: &mut Rng) -> Self {
+        let disk = SimDisk::new(rng.random());
+        Self { setup, disk, disk_latency: Duration::from_millis(1), process: None, run: 0 }
+    }
+
+    /// Starts a process, which fails if the disk does.
+    pub fn start(&mut self, id: HostId, now: Time, rng: &mut Rng) -> Result<(), storage::Error> {
+        let Setup { node: settings, retain, seeds } = self.setup.clone();
+        let fresh = NodeId(rng.random_range(1..=u64::MAX));
+        let (stores, recovered) = Stores::open(
+            self.disk.clone(),
+            storage::Settings { retain },
+            &settings.rmp.limits,
+            fresh,
+        )?;
+        let boot = Boot {
+            id: BootId(rng.random()),
+            rng: Rng::from_rng(rng),
+            address: Some(address_of(id)),
+        };
+        let mut node = Node::new(settings, recovered, boot, now);
+        node.set_contacts(now, seeds.into_iter().map(address_of));
+        self.run += 1;
+        self.process = Some(Process {
+            head: node.rmp().head(),
+            node,
+            stores,
+            dirty: false,
+            flushing: false,
+            restarting: false,
+            wake: None,
+            spins: 0,
+            paused: None,
+            subscription: None,
+            tickets: BTreeMap::new(),
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+//! Whole nodes, with their real wire format and storage code, on virtual time.
+//!
+//! Everything that happens follows from one seed.
+
+mod clients;
+mod effects;
+mod host;
+mod network;
+mod power;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+
+pub use self::clients::Publication;
+use self::host::Host;
+pub use self::host::Setup;
+pub use self::network::Network;
+pub use self::power::Stop;
+use super::audit::{Audit, Violation};
+use crate::model::{Position, Rng, Time};
+use crate::node::Node;
+use crate::protocol::rmp::{self, Entry, ReadId};
+use crate::storage::Synced;
+use crate::wire::Via;
+
+/// An index into [`World::hosts`].
+pub type HostId = usize;
+
+/// What a paused process's socket holds.
+const SOCKET_BUFFER: usize = 64;
+
+pub struct World {
+    pub rng: Rng,
+    pub hosts: Vec<Host>,
+    pub network: Network,
+    pub audit: Audit,
+    /// How many datagrams have been sent.
+    pub sent: u64,
+    /// What has happened, if anyone wants to know.
+    pub trace: Option<Vec<String>>,
+    now: Time,
+    /// By time, and then by order of scheduling.
+    agenda: BTreeMap<(Time, u64), Scheduled>,
+    scheduled: u64,
+    buffer: Vec<u8>,
+}
+
+struct Scheduled {
+    host: HostId,
+    /// The process that it is for, unless it is for whichever runs then.
+    run: Option<u32>,
+    input: Input,
+}
+
+pub enum Input {
+    Datagrams {
+        from: HostId,
+        via: Via,
+        datagrams: Vec<Vec<u8>>,
+    },
+    Wake,
+    /// The disk takes the jobs so far, and some time later says that it has.
+    Flush,
+    Flushed {
+        log: Option<(Synced, Position)>,
+        outbox: Option<u64>,
+    },
+    Read(ReadId, Option<Vec<Entry>>),
+    Start,
+}
+
+impl World {
+    /// A world in which no host is running yet.
+    pub fn new(seed: u64, setups: impl IntoIterator<Item = Setup>) -> Self {
+        let mut rng = Rng::seed_from_u64(seed);
+        let hosts: Vec<_> = setups.into_iter().map(|setup| Host::new(setup, &mut rng)).collect();
+        Self {
+            audit: Audit::new(hosts.len()),
+            rng,
+            hosts,
+            network: Network::default(),
+            sent: 0,
+            trace: None,
+            now: Time::ZERO,
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+            buffer: Vec::new(),
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn node(&self, host: HostId) -> Option<&Node> {
+        self.hosts[host].process.as_ref().map(|process| &process.node)
+    }
+
+    pub fn status(&self, host: HostId) -> Option<rmp::Status> {
+        self.node(host).map(|node| node.rmp().status(self.now))
+    }
+
+    /// Whether every host runs and has a quorum in one ring, of which every voter is a member.
+    pub fn is_whole(&self) -> bool {
+        let Some(first) = self.status(0) else { return false };
+        let agrees = |status: rmp::Status| {
+            status.quorum && status.ring == first.ring && status.list == first.list
+        };
+        first.list.members.len() == first.list.voters.len()
+            && (0..self.hosts.len()).all(|host| self.status(host).is_some_and(agrees))
+    }
+
+    pub fn note(&mut self, what: impl FnOnce() -> String) {
+        if let Some(trace) = &mut self.trace {
+            trace.push(format!("{:10.4}  {}", self.now.since(Time::ZERO).as_secs_f64(), what()));
+        }
+    }
+
+    /// Lets time pass, unless a check fails.
+    pub fn run_for(&mut self, duration: Duration) -> Result<(), Violation> {
+        let end = self.now + duration;
+        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
+            self.now = next.key().0;
+            let Scheduled { host, run, input } = next.remove();
+            if run.is_none_or(|run| run == self.hosts[host].run) {
+                self.handle(host, input)?;
+            }
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    /// Lets time pass until `goal` is reached, and returns how long that took.
+    pub fn run_until(
+        &mut self,
+        goal: &'static str,
+        limit: Duration,
+        mut reached: impl FnMut(&Self) -> bool,
+    ) -> Result<Duration, Violation> {
+        let began = self.now;
+        while !reached(self) {
+            let taken = self.now.since(began);
+            if taken > limit {
+                return Err(Violation::NoProgress { goal, limit });
+            }
+            self.run_for((taken / 50).max(Duration::from_millis(2)))?;
+        }
+        Ok(self.now.since(began))
+    }
+
+    fn schedule(&mut self, delay: Duration, host: HostId, input: Input) {
+        let run = (!matches!(input, Input::Datagrams { .. })).then_some(self.hosts[host].run);
+        self.scheduled += 1;
+        self.agenda.insert((self.now + delay, self.scheduled), Scheduled { host, run, input });
+    }
+
+    fn handle(&mut self, host: HostId, input: Input) -> Result<(), Violation> {
+        let now = self.now;
+        let Some(process) = &mut self.hosts[host].process else {
+            return if matches!(input, Input::Start) { self.start(host) } else { Ok(()) };
+        };
+        if let Some(held) = &mut process.paused {
+            if held.len() < SOCKET_BUFFER || !matches!(input, Input::Datagrams { .. }) {
+                held.push(input);
+            }
+            return Ok(());
+        }
+        match input {
+            Input::Datagrams { from, via, datagrams } => {
+                for mut datagram in datagrams {
+                    process.node.handle_datagram(
+                        now,
+                        network::address_of(from),
+                        via,
+                        &mut datagram,
+                    );
+                }
+            }
+            Input::Wake if process.wake.take_if(|wake| *wake <= now).is_some() => {}
+            Input::Wake | Input::Start => return Ok(()),
+            Input::Flush => return self.flush(host),
+            Input::Flushed { log, outbox } => {
+                process.flushing = false;
+                process.dirty |= log.is_none() || outbox.is_none();
+                if process.restarting && !process.dirty {
+                    self.stop(host, Stop::Kill);
+                    return self.start(host);
+                }
+                let rmp = process.node.rmp_mut();
+                outbox.inspect(|&jobs| rmp.handle_outbox_synced(jobs));
+                if let Some((synced, head)) = log {
+                    rmp.handle_synced(synced.jobs, synced.first, synced.wants_snapshot);
+                    self.audit.history.synced(rmp.id(), head);
+                }
+            }
+            Input::Read(id, entries) => process.node.rmp_mut().handle_read(id, entries),
+        }
+        self.drive(host)
+    }
+}
+
+/// A random duration of at most `limit`.
+pub fn up_to(rng: &mut Rng, limit: Duration) -> Duration {
+    Duration::from_nanos(rng.random_range(0..=limit.as_nanos() as u64))
+}

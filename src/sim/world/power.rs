@@ -1,0 +1,118 @@
+//! Starts, stops and pauses processes.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::{HostId, Input, World, up_to};
+use crate::sim::audit::Violation;
+use crate::storage::Error;
+
+/// How soon a process that could not open its disk is started again.
+const RESTART_DELAY: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// `kill -9`, which leaves the page cache.
+    Kill,
+    /// Unsynced writes are kept, dropped or torn.
+    PowerCut,
+    /// The disk is replaced by an empty one.
+    Wipe,
+    /// A power cut, after which a file of the log is damaged.
+    Rot,
+}
+
+impl World {
+    /// Starts every host, each at some moment within `spread`.
+    pub fn start_all(&mut self, spread: Duration) {
+        for host in 0..self.hosts.len() {
+            let delay = up_to(&mut self.rng, spread);
+            self.start_after(host, delay);
+        }
+    }
+
+    pub fn start_after(&mut self, host: HostId, delay: Duration) {
+        self.schedule(delay, host, Input::Start);
+    }
+
+    pub(super) fn start(&mut self, host: HostId) -> Result<(), Violation> {
+        match self.hosts[host].start(host, self.now, &mut self.rng) {
+            Ok(()) => {}
+            Err(Error::Io(_)) => {
+                self.start_after(host, RESTART_DELAY);
+                return Ok(());
+            }
+            Err(error) => return Err(Violation::CannotStart { host, cause: error.to_string() }),
+        }
+        let rmp = self.node(host).expect("it has just started").rmp();
+        let (id, head) = (rmp.id(), rmp.head());
+        self.audit.history.synced(id, head);
+        self.note(|| {
+            format!("n{host} starts as {id}, with its log at {}.{}", head.epoch.counter, head.seq)
+        });
+        self.drive(host)
+    }
+
+    /// Ends the host's process, if it has one, perhaps in the middle of a flush.
+    pub fn stop(&mut self, host: HostId, how: Stop) {
+        self.note(|| format!("n{host} stops: {how:?}"));
+        let disk = self.hosts[host].disk.clone();
+        if let Some(mut process) = self.hosts[host].process.take().filter(|process| process.dirty) {
+            disk.stop_after(self.rng.random_range(0..8));
+            // Either may fail, and no one is left to be told.
+            let _ = process.stores.ring.log.flush();
+            let _ = process.stores.ring.outbox.flush();
+        }
+        self.hosts[host].run += 1;
+        match how {
+            Stop::Kill => disk.kill(),
+            Stop::PowerCut | Stop::Rot => disk.power_cut(&mut self.rng),
+            Stop::Wipe => {
+                disk.wipe();
+                self.audit.outbox_lost(host);
+            }
+        }
+        if how == Stop::Rot {
+            // Rot in the last batch cannot be told from a torn write, so the last segment is spared.
+            let last = disk
+                .files()
+                .into_iter()
+                .map(|(path, _)| path)
+                .rfind(|path| path.starts_with("log/") && path.ends_with(".segment"));
+            disk.rot_at_random(&mut self.rng, |path| {
+                path.starts_with("log/") && Some(path) != last.as_deref()
+            });
+        }
+    }
+
+    /// Stops a process as SIGTERM does.
+    pub fn terminate(&mut self, host: HostId) -> Result<(), Violation> {
+        self.note(|| format!("n{host} is asked to stop"));
+        let end = self.now + self.hosts[host].setup.node.rmp.fail_after * 2;
+        self.with_node(host, |node, _| node.rmp_mut().begin_stop())?;
+        while self.now < end && self.node(host).is_some_and(|node| !node.rmp().may_stop()) {
+            self.run_for(Duration::from_millis(2))?;
+        }
+        self.with_node(host, |node, _| node.rmp_mut().close())?;
+        self.flush(host)?;
+        self.stop(host, Stop::Kill);
+        Ok(())
+    }
+
+    /// Freezes a process, as SIGSTOP does.
+    pub fn pause(&mut self, host: HostId) {
+        self.note(|| format!("n{host} is paused"));
+        if let Some(process) = &mut self.hosts[host].process {
+            process.paused.get_or_insert_default();
+        }
+    }
+
+    pub fn resume(&mut self, host: HostId) {
+        let held = self.hosts[host].process.as_mut().and_then(|process| process.paused.take());
+        if let Some(held) = held {
+            self.note(|| format!("n{host} resumes"));
+            held.into_iter().for_each(|input| self.schedule(Duration::ZERO, host, input));
+        }
+    }
+}
