@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Job;
 use super::state::State;
-use crate::model::{Position, Seq};
+use crate::model::{Position, Seq, Time};
 
 #[derive(Debug, Default)]
 pub struct Journal {
@@ -19,6 +19,8 @@ pub struct Journal {
     settled: Seq,
     /// The job that carried the latest snapshot, and that snapshot's seq.
     snapshot: (u64, Seq),
+    /// A job that is being timed, and since when.
+    timed: Option<(u64, Time)>,
 }
 
 #[derive(Debug)]
@@ -104,6 +106,12 @@ impl Journal {
     /// The bytes that wait for the disk.
     pub fn backlog(&self) -> usize {
         self.backlog
+    }
+
+    /// Since when the disk has been working on the same job, as far as these calls have seen.
+    pub fn busy_since(&mut self, now: Time) -> Option<Time> {
+        self.timed.take_if(|(job, _)| *job <= self.synced);
+        (!self.is_synced()).then(|| self.timed.get_or_insert((self.issued, now)).1)
     }
 
     /// Whether the disk holds everything that it was given.

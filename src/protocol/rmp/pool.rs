@@ -21,8 +21,9 @@ pub struct Pool {
     slots: BTreeMap<PacketId, Slot>,
     bytes: usize,
     limit: usize,
-    /// Counts the fragments that were news, which orders the slots by age.
+    /// Counts the slots, which orders them by age.
     arrivals: u64,
+    repairs: u64,
 }
 
 #[derive(Debug)]
@@ -32,6 +33,8 @@ pub struct Slot {
     pub source: NodeId,
     /// Whether its sender holds no earlier packet.
     pub oldest: bool,
+    /// Whether an Ack names it.
+    pub ordered: bool,
     pub nack: Retry,
     arrival: u64,
     touched: Time,
@@ -79,7 +82,7 @@ impl Slot {
 
 impl Pool {
     pub fn new(limit: usize) -> Self {
-        Self { slots: BTreeMap::new(), bytes: 0, limit, arrivals: 0 }
+        Self { slots: BTreeMap::new(), bytes: 0, limit, arrivals: 0, repairs: 0 }
     }
 
     /// Takes in a fragment, and returns the packet if that completes it.
@@ -108,7 +111,7 @@ impl Pool {
                 .map_or(Content::Missing, |packet| Content::Whole(Arc::new(packet)));
         }
         let (packet, new_weight) = (slot.packet().cloned(), slot.weight());
-        self.arrivals += u64::from(news);
+        self.repairs += u64::from(news && slot.ordered);
         self.bytes = self.bytes - weight + new_weight;
         self.shed(id);
         packet
@@ -122,8 +125,10 @@ impl Pool {
         id: PacketId,
         packet: Arc<Packet>,
     ) -> &mut Slot {
+        if self.get(id).is_some_and(|slot| slot.packet().is_some()) {
+            return self.expect(now, me, id);
+        }
         self.remove(id);
-        self.arrivals += 1;
         self.bytes += packet.weight() - OVERHEAD;
         self.expect(now, me, id).content = Content::Whole(packet);
         self.shed(id);
@@ -134,10 +139,12 @@ impl Pool {
     pub fn expect(&mut self, now: Time, source: NodeId, id: PacketId) -> &mut Slot {
         self.slots.entry(id).or_insert_with(|| {
             self.bytes += OVERHEAD;
+            self.arrivals += 1;
             Slot {
                 content: Content::Missing,
                 source,
                 oldest: false,
+                ordered: false,
                 nack: Retry::default(),
                 arrival: self.arrivals,
                 touched: now,
@@ -145,16 +152,20 @@ impl Pool {
         })
     }
 
-    /// Drops the older half when over the limit. Their senders, or a Nack, bring them again.
+    /// Makes room when over the limit. The latest arrivals go first, since the oldest are the next to
+    /// be ordered. Their senders, or a Nack, bring them again.
     fn shed(&mut self, keep: PacketId) {
-        while self.bytes > self.limit && self.slots.len() > 1 {
-            let mut ages: Vec<_> =
-                self.slots.iter().map(|(&id, slot)| (slot.arrival, id)).collect();
-            ages.retain(|&(_, id)| id != keep);
-            ages.sort_unstable();
-            for &(_, id) in &ages[..ages.len().div_ceil(2)] {
-                self.remove(id);
-            }
+        if self.bytes <= self.limit {
+            return;
+        }
+        let others = self.iter().filter(|&(id, _)| id != keep);
+        let mut by_worth: Vec<_> =
+            others.map(|(id, slot)| (!slot.ordered, slot.arrival, id)).collect();
+        by_worth.sort_unstable();
+        while self.bytes > self.limit / 8 * 7
+            && let Some((.., id)) = by_worth.pop()
+        {
+            self.remove(id);
         }
     }
 
@@ -164,6 +175,12 @@ impl Pool {
 
     pub fn get_mut(&mut self, id: PacketId) -> Option<&mut Slot> {
         self.slots.get_mut(&id)
+    }
+
+    pub fn mark_ordered(&mut self, id: PacketId) {
+        if let Some(slot) = self.slots.get_mut(&id) {
+            slot.ordered = true;
+        }
     }
 
     pub fn remove(&mut self, id: PacketId) {
@@ -203,8 +220,8 @@ impl Pool {
         next.into_iter().map(|(id, _)| id).collect()
     }
 
-    /// A number that rises whenever something new arrives.
-    pub fn progress(&self) -> u64 {
-        self.arrivals
+    /// Counts the fragments that have filled a hole in an ordered packet.
+    pub fn repairs(&self) -> u64 {
+        self.repairs
     }
 }

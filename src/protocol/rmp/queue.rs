@@ -112,7 +112,8 @@ impl Ack {
             used: ack.used,
         };
         // Only a list opens an epoch, and a list comes alone.
-        let well_formed = ack.timestamp < CEILING
+        let well_formed = ack.epoch.counter > 0
+            && ack.timestamp < CEILING
             && ack.runs.iter().all(|run| run.first.counter < CEILING)
             && ack.packet_count() <= Self::MAX_PACKETS
             && match ack.list {

@@ -19,6 +19,8 @@ const MAX_EARLY: usize = 4096;
 pub struct Subscription {
     /// The last thing delivered. The default epoch stands for one that is not known.
     cursor: Cursor,
+    /// It starts from now, and the node has yet to learn how far the ring is.
+    awaits_ring: bool,
     /// The run of the node whose arrivals are counted, and how many have been looked at.
     boot: u64,
     arrivals: u64,
@@ -46,6 +48,8 @@ pub(super) struct Feed<'a> {
     /// The oldest seq on disk.
     pub first: Seq,
     pub arrivals: &'a Arrivals,
+    /// How far the ring has settled, once this run of the node has heard.
+    pub ring_settled: Option<Seq>,
     pub up_to_date: bool,
 }
 
@@ -63,10 +67,24 @@ impl Subscription {
             Start::From(seq) => at(Position { epoch: Epoch::default(), seq: seq.previous() }),
             Start::After(cursor) => cursor,
         };
-        Self { cursor, boot: feed.boot, arrivals: feed.arrivals.count(), early: BTreeSet::new() }
+        let (boot, arrivals, awaits_ring) = (feed.boot, feed.arrivals.count(), start == Start::Now);
+        let mut subscription = Self { cursor, awaits_ring, boot, arrivals, early: BTreeSet::new() };
+        subscription.skip_history(feed);
+        subscription
+    }
+
+    /// What a node has yet to catch up on is no news to a subscriber that starts from now.
+    fn skip_history(&mut self, feed: &Feed) {
+        if let Some(settled) = feed.ring_settled.filter(|_| self.awaits_ring) {
+            self.awaits_ring = false;
+            if settled > self.cursor.position.seq {
+                self.cursor.position = Position { epoch: Epoch::default(), seq: settled };
+            }
+        }
     }
 
     pub(super) fn read(&mut self, feed: &Feed) -> Read {
+        self.skip_history(feed);
         let delivered = feed.position(feed.log.delivered());
         let mut deliveries: Vec<_> = self.retraction(feed, delivered).into_iter().collect();
         let position = self.cursor.position;
@@ -139,8 +157,12 @@ impl Subscription {
         self.early.retain(|&id| !feed.log.settled_state().has(id));
         for (id, packet) in feed.arrivals.after(self.arrivals) {
             let had = |id| feed.log.has_delivered(id) || self.early.contains(&id);
-            let in_turn = packet.qos != Qos::Source
-                || had(PacketId { counter: id.counter.saturating_sub(1), ..*id });
+            let in_turn = packet.qos != Qos::Source || {
+                let mut earlier = (0..id.counter).rev().map(|counter| PacketId { counter, ..*id });
+                earlier
+                    .find(|id| !self.early.contains(id))
+                    .is_some_and(|id| feed.log.has_delivered(id))
+            };
             let due = packet.qos == Qos::Unreliable
                 || (in_turn && !had(*id) && self.early.len() < MAX_EARLY && self.early.insert(*id));
             if due {

@@ -21,7 +21,7 @@ pub(super) struct CatchUp {
     fetch: Option<Fetch>,
     /// From a request to its first answer. The peer may be far away, or have a slow disk.
     round_trip: RoundTrip,
-    pieces: u64,
+
     /// A fetch has brought all that its peer had.
     pub reached_end: bool,
 }
@@ -47,11 +47,6 @@ struct Incoming {
 impl CatchUp {
     pub fn is_active(&self) -> bool {
         self.fetch.is_some()
-    }
-
-    /// A number that rises whenever something new arrives.
-    pub fn progress(&self) -> u64 {
-        self.pieces
     }
 }
 
@@ -100,7 +95,7 @@ impl Rmp {
     }
 
     pub(super) fn handle_piece(&mut self, cx: &mut Context, peer: NodeId, piece: pb::Piece) {
-        let CatchUp { fetch: Some(fetch), round_trip, pieces, .. } = &mut self.catch_up else {
+        let CatchUp { fetch: Some(fetch), round_trip, .. } = &mut self.catch_up else {
             return;
         };
         let Some(fragment) =
@@ -122,7 +117,8 @@ impl Rmp {
         if !incoming.parts.insert(&fragment) {
             return;
         }
-        *pieces += 1;
+        // An excerpt that fits one piece may be empty. If it is not, its entries count.
+        self.token.headway += u64::from(size > fragment.bytes.len());
         if let Some(asked) = fetch.asked.take() {
             round_trip.sample(
                 cx.now.since(asked).min(round_trip.timeout() * 2).min(self.settings.fail_after),
@@ -153,11 +149,10 @@ impl Rmp {
         let settled = Seq(excerpt.settled);
         // A log that has reached the promised epoch speaks for that epoch. Any other is trusted
         // only with what is committed (rule 3), and not while this site's vote is being counted.
-        let current = head.epoch >= self.identity.promise;
-        if !current && self.reformation.is_voting(cx.now) {
+        let current = self.raise_promise(cx, head.epoch);
+        if head.epoch > self.identity.promise || (!current && self.reformation.is_voting(cx.now)) {
             return Ok(None);
         }
-        self.raise_promise(cx, head.epoch);
         let trusted = if current { head.seq } else { settled };
 
         let mut agreed = previous;
@@ -191,7 +186,7 @@ impl Rmp {
             }
             agreed = last;
         }
-        self.learn_settled(settled.min(agreed.seq));
+        self.learn_settled(settled.min(agreed.seq), agreed == head);
         self.advance_marks(cx.now);
         self.follow_queue(cx.now);
         self.catch_up.reached_end = agreed == head;

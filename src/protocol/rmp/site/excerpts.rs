@@ -17,6 +17,7 @@ pub(super) const WINDOW: usize = 96 * 1024;
 const MAX_BYTES: usize = 8 << 20;
 const MAX_READS: usize = 8;
 const LIFETIME: Duration = Duration::from_secs(5);
+const IN_USE_FOR: Duration = Duration::from_millis(50);
 
 /// Names a read of the log on a peer's behalf.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,6 +49,13 @@ impl Excerpts {
         self.kept.retain(|_, kept| now.since(kept.used) < LIFETIME);
     }
 
+    /// Whether so many peers are being served that another would only push one of them out.
+    fn is_crowded(&self, now: Time, peer: NodeId) -> bool {
+        let others =
+            self.kept.iter().filter(|(id, kept)| **id != peer && now.since(kept.used) < IN_USE_FOR);
+        others.map(|(_, kept)| kept.bytes.len()).sum::<usize>() > MAX_BYTES / 2
+    }
+
     fn keep(&mut self, peer: NodeId, kept: Kept) {
         self.kept.insert(peer, kept);
         while self.kept.values().map(|kept| kept.bytes.len()).sum::<usize>() > MAX_BYTES
@@ -60,6 +68,9 @@ impl Excerpts {
 
 impl Rmp {
     pub(super) fn handle_fetch(&mut self, cx: &mut Context, peer: NodeId, fetch: pb::Fetch) {
+        if self.excerpts.is_crowded(cx.now, peer) && !self.list().is_voter(peer) {
+            return;
+        }
         let (after, settled) = (Position::from(fetch.after), Position::from(fetch.settled));
         // What both nodes have settled is the same, even if it is too old to be compared.
         let shared = settled.seq <= self.log.settled().seq || self.log.contains(settled);

@@ -12,7 +12,9 @@ impl Rmp {
         if ack.epoch < self.identity.promise {
             return self.tell_outdated(cx.now, ack.from);
         }
-        self.raise_promise(cx, ack.epoch);
+        if !self.raise_promise(cx, ack.epoch) {
+            return;
+        }
         self.founding.used |= ack.used;
         let named = ack.next == self.me;
         if !self.queue.insert(ack.clone()) {
@@ -27,7 +29,11 @@ impl Rmp {
         if !self.is_member() {
             self.round_trip.sample(ack.round_trip.min(self.settings.heartbeat()));
         }
+        self.note_ring_settled(ack.settled);
         self.follow_queue(cx.now);
+        if !self.queue.is_consistent() {
+            ack.packets().for_each(|id| self.pool.mark_ordered(id));
+        }
         self.step(cx, ModeEvent::Ack { named, consistent: self.queue.is_consistent() });
     }
 
@@ -39,10 +45,16 @@ impl Rmp {
         self.membership.note_ack(ack);
     }
 
-    /// Leaves any lower epoch behind (rule 3).
-    pub(super) fn raise_promise(&mut self, cx: &mut Context, epoch: Epoch) {
-        if epoch <= self.identity.promise {
-            return;
+    /// Whether honest nodes can have reached `epoch`. One at the top of the range, once promised,
+    /// could never be left.
+    pub(super) fn is_plausible(&self, epoch: Epoch) -> bool {
+        epoch.counter.saturating_sub(self.identity.promise.counter) <= u32::MAX.into()
+    }
+
+    /// Leaves any lower epoch behind (rule 3). Says whether `epoch` is now the promised one.
+    pub(super) fn raise_promise(&mut self, cx: &mut Context, epoch: Epoch) -> bool {
+        if epoch <= self.identity.promise || !self.is_plausible(epoch) {
+            return epoch == self.identity.promise;
         }
         self.identity.promise = epoch;
         self.queue = OrderingQueue::default();
@@ -50,6 +62,7 @@ impl Rmp {
         self.stability.forget_reports();
         self.reformation.note_token();
         self.step(cx, ModeEvent::Promise);
+        true
     }
 
     /// Applies Acks to the log until one has an empty slot, or does not follow the log's head.
@@ -58,7 +71,7 @@ impl Rmp {
             && self.apply(now, &ack)
         {
             self.queue.mark_applied(&ack);
-            self.learn_settled(ack.settled.min(ack.last));
+            self.learn_settled(ack.settled.min(ack.last), true);
             if self.log.head() == ack.end() {
                 self.stability.merge_reports(self.log.list(), &ack.stored);
             }
@@ -129,6 +142,7 @@ impl Rmp {
         self.confirm_ordered(&entry);
         self.stability.note_entry(&entry);
         self.token.appended = Some(now);
+        self.token.headway += 1;
         self.journal.mark_settled(self.log.settled().seq);
         self.journal.push(Job::Append(entry.clone()));
         self.log.append(entry);

@@ -49,7 +49,8 @@ impl Rmp {
         if self.is_member() {
             self.joining = Joining::default();
         }
-        let disk_keeps_up = self.journal.backlog() <= self.settings.limits.backlog / 4;
+        let disk_keeps_up = self.journal.backlog() <= self.settings.limits.backlog / 4
+            && !self.is_disk_stuck(cx.now);
         if self.is_member()
             || !self.has_quorum(cx.now)
             || !disk_keeps_up

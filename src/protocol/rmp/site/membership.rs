@@ -17,6 +17,8 @@ const LONGEST_PENALTY: u32 = 100;
 const FORGIVE_AFTER: u32 = 200;
 /// How long a voter must be silent before a node of the same name can take its place.
 const NAMESAKE_SILENCE: u32 = 5;
+/// How long a member's disk may hold up the levels that wait for the whole ring.
+const DISK_STUCK_AFTER: u32 = 10;
 
 #[derive(Debug, Default)]
 pub(super) struct Membership {
@@ -42,6 +44,8 @@ struct Departure {
     /// Who asked, if it was the node itself.
     own: Option<Member>,
     roster: bool,
+    /// When it was first asked for, and last.
+    since: Time,
     heard: Time,
 }
 
@@ -122,9 +126,12 @@ impl Rmp {
         let node = NodeId(depart.node);
         if self.is_member() && self.list().is_voter(node) {
             let own = Some(from).filter(|from| from.id == node);
-            self.membership
-                .departures
-                .insert(node, Departure { own, roster: depart.roster, heard: cx.now });
+            let departures = &mut self.membership.departures;
+            let earlier = departures
+                .get(&node)
+                .filter(|earlier| cx.now.since(earlier.heard) < self.settings.fail_after);
+            let since = earlier.map_or(cx.now, |earlier| earlier.since);
+            departures.insert(node, Departure { own, roster: depart.roster, since, heard: cx.now });
             self.membership.applicants.remove(&node);
             self.wake_token(cx.now, Duration::ZERO);
         }
@@ -160,7 +167,13 @@ impl Rmp {
                 Some(member) if list.members.contains(&member) => true,
                 _ => departure.roster && list.is_voter(id) && !list.in_ring(id),
             };
-            allowed.then(|| list.without(id, departure.roster)).flatten()
+            // A member may have died unnoticed, and the smaller roster must not depend on it.
+            let alive = |member: &Member| {
+                member.id == self.me.id
+                    || self.heard.get(&member.id).is_some_and(|&heard| heard > departure.since)
+            };
+            let smaller = list.without(id, departure.roster).filter(|_| allowed)?;
+            (!departure.roster || smaller.members.iter().all(alive)).then_some(smaller)
         })
     }
 
@@ -231,7 +244,10 @@ impl Rmp {
     /// Asks to be let out of the ring or the roster, and then sees the token round the others.
     pub(super) fn drive_departure(&mut self, cx: &mut Context) {
         let roster = self.wants_out_of_roster() && self.is_voter();
-        let disk_lags = self.journal.backlog() > self.settings.limits.backlog / 2;
+        // A committed entry that is not delivered waits for every member's disk, this one's too.
+        let holds_up = self.is_disk_stuck(cx.now)
+            && self.log.committed() > self.log.delivered().max(self.journal.stored().seq);
+        let disk_lags = holds_up || self.journal.backlog() > self.settings.limits.backlog / 2;
         let ring = (self.membership.stopping || disk_lags) && self.is_member();
         let leaves = (roster || ring) && self.list().without(self.me.id, roster).is_some();
         let lingers =
@@ -241,7 +257,7 @@ impl Rmp {
             || !self.membership.retry.fire(
                 cx,
                 self.round_trip.timeout(),
-                self.settings.fail_after / 2,
+                self.settings.fail_after / 10,
             )
         {
             return;
@@ -251,6 +267,12 @@ impl Rmp {
         } else {
             self.send(Destination::Voters, Kind::Nudge(pb::Nudge {}));
         }
+    }
+
+    pub(super) fn is_disk_stuck(&mut self, now: Time) -> bool {
+        self.journal
+            .busy_since(now)
+            .is_some_and(|since| now.since(since) > self.settings.fail_after * DISK_STUCK_AFTER)
     }
 
     pub(super) fn has_said_farewell(&self) -> bool {

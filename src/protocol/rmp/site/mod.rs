@@ -215,6 +215,7 @@ impl Rmp {
             log: &self.log,
             first: self.first,
             arrivals: &self.arrivals,
+            ring_settled: self.stability.ring_settled,
             up_to_date,
         }
     }

@@ -131,11 +131,17 @@ impl Rmp {
     }
 
     pub(super) fn handle_probe_reply(&mut self, now: Time, from: NodeId, reply: pb::ProbeReply) {
-        self.reformation.highest = self.reformation.highest.max(reply.promise.into());
+        self.note_promise(reply.promise.into());
         if reply.missing && self.reformation.probe.is_some() && self.list().is_voter(from) {
             self.reformation.missing.insert(from, now);
         } else {
             self.reformation.missing.remove(&from);
+        }
+    }
+
+    fn note_promise(&mut self, promise: Epoch) {
+        if self.is_plausible(promise) {
+            self.reformation.highest = self.reformation.highest.max(promise);
         }
     }
 
@@ -147,9 +153,6 @@ impl Rmp {
 
     fn open_epoch(&mut self, cx: &mut Context) {
         let epoch = self.next_epoch();
-        if epoch <= self.identity.promise {
-            return;
-        }
         tracing::debug!(epoch = epoch.counter, "opening an epoch");
         self.stats.elections += 1;
         self.raise_promise(cx, epoch);
@@ -268,8 +271,7 @@ impl Rmp {
 
     pub(super) fn handle_elect(&mut self, cx: &mut Context, elect: pb::Elect) {
         let epoch = Epoch::from(elect.epoch);
-        self.raise_promise(cx, epoch);
-        if epoch != self.identity.promise
+        if !self.raise_promise(cx, epoch)
             || self.epoch_has_begun()
             || epoch.coordinator == self.me.id
         {
@@ -368,9 +370,11 @@ impl Rmp {
     }
 
     pub(super) fn handle_outdated(&mut self, cx: &mut Context, outdated: pb::Outdated) {
-        let promise = Epoch::from(outdated.promise);
-        self.reformation.highest = self.reformation.highest.max(promise);
-        if promise > self.identity.promise && self.is_voter() && self.hears_token(cx.now) {
+        self.note_promise(outdated.promise.into());
+        if self.reformation.highest > self.identity.promise
+            && self.is_voter()
+            && self.hears_token(cx.now)
+        {
             self.open_epoch(cx);
         }
     }

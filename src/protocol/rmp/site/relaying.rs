@@ -73,6 +73,7 @@ impl Rmp {
         self.founding.used |= announce.used;
         let (settled, own) = (Seq(announce.settled), self.log.settled().seq);
         let via = if announce.to_group { Via::Multicast } else { Via::Unicast };
+        self.note_ring_settled(settled);
         if announce.follow {
             self.relaying.tree.handle_follow(cx.now, peer);
         }
@@ -101,7 +102,7 @@ impl Rmp {
             self.tell_outdated(cx.now, peer);
         }
         if self.log.contains(head) {
-            self.learn_settled(settled.min(head.seq));
+            self.learn_settled(settled.min(head.seq), true);
         }
         if self.relaying.lead.is_none_or(|(_, lead)| Position::from(lead.head) <= head) {
             self.relaying.lead = Some((peer, announce));

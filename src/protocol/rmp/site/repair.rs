@@ -85,7 +85,9 @@ impl Rmp {
         let from = self.queue.applied();
         if ack.timestamp <= from || ack.timestamp - from > MAX_GAP {
             let latest = self.queue.latest().map_or(ack.from, |latest| latest.from);
-            self.start_fetch(latest);
+            // Listeners all fall behind together, so they spread out.
+            let source = if self.is_member() { latest } else { self.any_member(cx, latest) };
+            self.start_fetch(source);
             return false;
         }
         let delay = self.nack_delay(cx);
@@ -139,6 +141,7 @@ impl Rmp {
 
     fn want(&mut self, cx: &mut Context, lack: &Lack) -> Option<(NodeId, bool, pb::nack::Want)> {
         let slot = self.pool.expect(cx.now, lack.holder, lack.id);
+        slot.ordered |= lack.ordered;
         let (ranges, mut retry) = (slot.holes(lack.all_sent), slot.nack);
         if ranges.is_empty() || (!lack.ordered && retry.attempts() >= UNORDERED_ATTEMPTS) {
             return None;

@@ -14,6 +14,10 @@ pub(super) struct Stability {
     awaited: Seq,
     /// How far some other node has settled this same log.
     settled_elsewhere: Seq,
+    /// Whether that node may have had later lists than this one has.
+    lists_missing: bool,
+    /// The highest settled mark that this site has heard of, whether or not its log has got there.
+    pub ring_settled: Option<Seq>,
 }
 
 impl Stability {
@@ -89,9 +93,15 @@ impl Rmp {
         }
     }
 
-    /// A node whose log agrees with this one through `seq` has settled it that far.
-    pub(super) fn learn_settled(&mut self, seq: Seq) {
+    pub(super) fn note_ring_settled(&mut self, seq: Seq) {
+        self.stability.ring_settled = self.stability.ring_settled.max(Some(seq));
+    }
+
+    /// A node whose log agrees with this one through `seq` has settled it that far. With
+    /// `whole_log`, this one has all the entries that it had.
+    pub(super) fn learn_settled(&mut self, seq: Seq, whole_log: bool) {
         self.log.commit(seq);
+        self.stability.lists_missing = !whole_log;
         self.stability.settled_elsewhere = self.stability.settled_elsewhere.max(seq);
     }
 
@@ -168,6 +178,9 @@ impl Rmp {
             _ => None,
         });
         let lists = later.chain([&self.log.settled_state().list]);
-        lists.map(|list| list.members.len()).min().unwrap_or(1)
+        let copies = |list: &Arc<List>| {
+            if self.stability.lists_missing { list.majority() } else { list.members.len() }
+        };
+        lists.map(copies).min().unwrap_or(1)
     }
 }

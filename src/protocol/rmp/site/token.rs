@@ -20,8 +20,11 @@ pub(super) struct Token {
     /// When this site last passed the token, if it has not had to repeat itself.
     passed: Option<Time>,
     repeat: Retry,
+    /// Counts what has brought this site's queue nearer to consistency, and nothing else: other
+    /// traffic must not keep a ring alive whose token can never move.
+    pub headway: u64,
     /// The headway that the site named by the latest Ack last reported, and when this site did.
-    progress: Option<u64>,
+    progress: u64,
     reported: Time,
     /// The list that the next Ack is to carry.
     next_list: Option<List>,
@@ -30,7 +33,7 @@ pub(super) struct Token {
 
 impl Token {
     pub fn note_ack(&mut self, ack: &Ack, me: Member) {
-        self.progress = None;
+        self.progress = 0;
         if ack.next == me {
             self.given = Some(ack.timestamp);
         }
@@ -45,7 +48,9 @@ impl Rmp {
         match action {
             Action::None => {}
             // The repair timers ask for whatever the queue lacks.
-            Action::SendNacks => self.token.reported = cx.now,
+            Action::SendNacks => {
+                (self.token.progress, self.token.reported) = (self.token.headway, cx.now)
+            }
             Action::SetPassAlarm => self.set_pass_alarm(cx.now),
             Action::SendAck | Action::SendNullAck | Action::SendList => self.pass_token(cx, action),
             Action::RepeatAck => self.repeat_ack(),
@@ -157,6 +162,7 @@ impl Rmp {
         self.stats.acks_sent += 1;
         self.queue.insert(ack.clone());
         self.queue.mark_applied(ack);
+        self.note_ring_settled(ack.settled);
         // Until the successor is heard, this site cannot take the token for parked.
         let to_myself = ack.next == self.me;
         self.note_latest_ack(cx.now, ack, to_myself && ack.park);
@@ -229,10 +235,8 @@ impl Rmp {
         }
         self.token.reported = cx.now;
         cx.wake_at(cx.now + period);
-        let progress = self.pool.progress() + self.catch_up.progress();
-        if self.token.progress.replace(progress).is_none_or(|earlier| progress > earlier)
-            && !self.is_backlogged()
-        {
+        let progress = self.token.headway;
+        if std::mem::replace(&mut self.token.progress, progress) < progress {
             self.watch.saw_token(cx.now, false);
             let report = pb::Report { token: self.token.given, progress, ..self.report() };
             self.send(Destination::Group, Kind::Report(report));
@@ -246,8 +250,8 @@ impl Rmp {
         };
         let parked = latest.park && progress == 0;
         let passing = self.mode == Mode::Passing;
-        if passing || progress > self.token.progress.unwrap_or(0) {
-            self.token.progress = Some(progress);
+        if passing || progress > self.token.progress {
+            self.token.progress = progress;
             self.watch.saw_holder(cx.now, parked);
         }
         self.note_successor_heard(cx.now);

@@ -54,9 +54,10 @@ impl Rmp {
             return;
         }
         self.wake_token(cx.now, self.settings.fail_after / 8);
-        if let Some(packet) =
-            self.pool.insert(cx.now, from, &data).filter(|packet| packet.qos != Qos::Unreliable)
-        {
+        let repairs = self.pool.repairs();
+        let packet = self.pool.insert(cx.now, from, &data);
+        self.token.headway += self.pool.repairs() - repairs;
+        if let Some(packet) = packet.filter(|packet| packet.qos != Qos::Unreliable) {
             self.arrivals.offer(id, &packet);
         }
     }
