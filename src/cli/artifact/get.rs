@@ -32,14 +32,7 @@ pub async fn run(Args { name, out }: Args, global: &Global) -> Result<(), Failur
     let Some(out) = out else {
         return copy(&mut download, !io::stdout().is_terminal(), |piece| print(piece)).await;
     };
-    // Ending by a return, not by the signal, removes the draft.
-    tokio::select! {
-        biased;
-        Ok(()) = interruption() => {
-            return Err(Failure::failed(format!("interrupted before {} was whole", out.display())));
-        }
-        saved = save(&mut download, &out) => saved?,
-    }
+    save(&mut download, &out).await?;
     print_artifacts(&[download.artifact().clone()], global)
 }
 
@@ -66,9 +59,19 @@ async fn save(download: &mut Download, path: &Path) -> Result<(), Failure> {
         let mut special = File::options().write(true).open(path).map_err(unwritable)?;
         return copy(download, true, |piece| special.write_all(piece).map_err(unwritable)).await;
     }
-    let mut draft = Draft::beside(path).map_err(unwritable)?;
-    copy(download, true, |piece| draft.file.write_all(piece).map_err(unwritable)).await?;
-    draft.finish().map_err(unwritable)
+    let replace = async {
+        let mut draft = Draft::beside(path).map_err(unwritable)?;
+        copy(download, true, |piece| draft.file.write_all(piece).map_err(unwritable)).await?;
+        draft.finish().map_err(unwritable)
+    };
+    // Ending by a return, not by the signal, removes the draft.
+    tokio::select! {
+        biased;
+        Ok(()) = interruption() => {
+            Err(Failure::failed(format!("interrupted; {} is as it was", path.display())))
+        }
+        replaced = replace => replaced,
+    }
 }
 
 async fn interruption() -> io::Result<()> {

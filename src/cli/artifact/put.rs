@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tokio::fs::File;
 
-use super::{Signing, print_artifacts, transfer_bar};
+use super::{Signing, print_artifacts, progress_bar, transfer_bar};
 use crate::cli::{Failure, Global};
 use crate::protocol::artifacts::ArtifactName;
 
@@ -24,11 +24,16 @@ pub async fn run(Args { name, file: path, signing }: Args, global: &Global) -> R
     let client = global.client()?;
     let (file, size) = open(&path)
         .map_err(|error| Failure::usage(format!("cannot read {}: {error}", path.display())))?;
-    let key = signing.key()?;
-    let content = transfer_bar(size).wrap_async_read(file);
-    let artifact = match &key {
-        None => client.put_artifact(name.as_str(), content, size).await?,
-        Some(key) => client.put_signed_artifact(name.as_str(), content, key).await?,
+    let artifact = match signing.key()? {
+        None => {
+            let content = transfer_bar(size).wrap_async_read(file);
+            client.put_artifact(name.as_str(), content, size).await?
+        }
+        Some(key) => {
+            let both_passes = size.map(|size| size.saturating_mul(2));
+            let bar = progress_bar(both_passes, "[{wide_bar}] {percent}%, {eta} left");
+            client.put_signed_artifact(name.as_str(), bar.wrap_async_read(file), &key).await?
+        }
     };
     print_artifacts(&[artifact], global)
 }
