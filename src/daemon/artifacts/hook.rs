@@ -81,7 +81,7 @@ impl Hook {
         Some(Self { task: tokio::spawn(runner.run(updates.clone())), updates, setbacks })
     }
 
-    /// What the store holds has changed.
+    /// What the store holds may have changed.
     pub fn wake(&self) {
         self.updates.notify_one();
     }

@@ -8,6 +8,7 @@ use std::{io, path};
 
 use axum::http::StatusCode;
 use tokio::sync::mpsc;
+use tracing::{info, warn};
 
 use self::hook::Hook;
 use self::worker::Worker;
@@ -48,10 +49,15 @@ impl ArtifactHost {
             self.worker.submit(move |store| drop(done.send(store.run(job))));
         }
         while let Some(event) = artifacts.poll_event() {
+            self.hook.iter().for_each(Hook::wake);
             match event {
                 Event::Ready => {}
-                Event::Complete(_) | Event::Removed(_) | Event::Damaged(_) => {
-                    self.hook.iter().for_each(Hook::wake);
+                Event::Complete(it) => {
+                    info!(artifact = %it.name, version = it.version, "installed")
+                }
+                Event::Removed(it) => info!(artifact = %it.name, version = it.version, "removed"),
+                Event::Damaged(name) => {
+                    warn!(artifact = %name, "damaged on disk; fetching it again")
                 }
                 Event::Committed { name, version, result } => {
                     if let Some(reply) = self.commits.remove(&(name, version)) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tracing::{info, warn};
+use tracing::warn;
 
 use super::catalog::Catalog;
 use super::effects::Effects;
@@ -347,7 +347,6 @@ impl Artifacts {
             return;
         }
         let removed = manifest.content.is_none();
-        info!(artifact = %manifest.name, version = manifest.version, removed, "installed");
         let before = self.catalog.digest();
         self.catalog.install(manifest);
         self.server.stop_serving(&manifest.name);
@@ -365,7 +364,6 @@ impl Artifacts {
         if self.catalog.get(&manifest.name) != Some(manifest) {
             return;
         }
-        warn!(artifact = %manifest.name, "an artifact is damaged on disk; fetching it again");
         self.catalog.mark_damaged(&manifest.name);
         self.server.stop_serving(&manifest.name);
         self.fetches.note_leftover(manifest);

@@ -33,5 +33,5 @@ pub use layout::{CHUNK, HASH_LEN, Layout, Subtree};
 pub use machine::{Artifacts, PutError, Settings};
 pub use manifest::{Content, Hash, Manifest, statement};
 pub use name::{ArtifactName, InvalidName};
-pub use policy::{InvalidKey, MAX_ARTIFACTS, Policy, Refusal, TrustedKey};
+pub use policy::{MAX_ARTIFACTS, Policy, Refusal};
 pub use status::{NodeStatus, Progress, Rollout, Status, Warning};

@@ -4,6 +4,7 @@ use minisign::KeyPair;
 
 use super::fleet::{Fleet, LAN};
 use super::{SECOND, bytes, name};
+use crate::protocol::artifacts::policy::{InvalidKey, TrustedKey};
 use crate::protocol::artifacts::*;
 
 fn sign(keys: &KeyPair, statement: &str) -> Option<String> {
