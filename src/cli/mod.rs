@@ -4,6 +4,7 @@
 
 mod artifact;
 mod check;
+mod demo;
 mod failure;
 mod global;
 mod keygen;
@@ -38,6 +39,8 @@ struct Cli {
 enum Command {
     /// Run the daemon, until SIGTERM or SIGINT
     Run(run::Args),
+    /// Show three real daemons at work on loopback
+    Demo(demo::Args),
     /// Make a cluster key
     Keygen(keygen::Args),
     /// Validate the configuration, and print the effective settings
@@ -65,6 +68,7 @@ pub fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
     let result = match command {
         Command::Run(args) => block_on(run::run(args, &global)),
+        Command::Demo(args) => block_on(demo::run(args)),
         Command::Keygen(args) => keygen::run(args, &global),
         Command::Check(args) => check::run(args, &global),
         Command::Status(args) => block_on(status::run(args, &global)),

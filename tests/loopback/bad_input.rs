@@ -72,7 +72,8 @@ fn junk_cut_and_foreign_datagrams_are_dropped_and_counted() {
     cluster[0].start();
 
     let node = &cluster[0];
-    let address = node.wait_for("an address", |it| it.node.address.is_some()).node.address.unwrap();
+    // A node that hears an unknown key founds no ring, so the ring comes first.
+    let address = node.wait_for("a quorum", |status| status.ring.quorum).node.address.unwrap();
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     for (cause, datagram) in [
         ("junk", &b"not one of ours"[..]),

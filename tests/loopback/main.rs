@@ -5,6 +5,7 @@ pub mod support;
 
 mod bad_input;
 mod daemon;
+mod demo;
 mod durability;
 mod publishing;
 mod roster;
