@@ -1,1 +1,107 @@
+//! The checkers are shown histories that break each promise.
 
+use std::sync::Arc;
+
+use super::*;
+use crate::model::{Cursor, Epoch, NodeId, RingId};
+use crate::protocol::rmp::{Batch, Entry, PacketId, Refusal};
+
+/// An audit of two hosts, with this many submissions on one connection.
+fn audit(submissions: usize) -> Audit {
+    let mut audit = Audit::new(2);
+    (0..submissions).for_each(|_| _ = audit.submitted(0, 1, Publication::default()));
+    audit
+}
+
+fn entry(epoch: u64, seq: u64, submission: usize) -> Entry {
+    let mut batch = Batch::default();
+    batch.push("topic", &payload(submission, 0, 16), None);
+    let packet = Arc::new(Packet::new("n0", Qos::Majority, Seq(0), batch));
+    let body = Body::Packet { id: PacketId::default(), packet, repeats: Vec::new() };
+    Entry { epoch: Epoch { counter: epoch, coordinator: NodeId(1) }, first: Seq(seq), body }
+}
+
+/// Appends a log, and gives it to a host's subscriber.
+fn deliver(audit: &mut Audit, host: HostId, log: &[Entry]) -> Result<(), Violation> {
+    let mut head = Position::default();
+    for entry in log {
+        audit.history.appended(std::mem::replace(&mut head, entry.last()), entry)?;
+        audit.delivered(
+            host,
+            Delivery::Entry { ring: RingId(1), entry: entry.clone(), from: entry.first },
+        )?;
+    }
+    Ok(())
+}
+
+fn confirmed(seq: Option<u64>, qos: Qos) -> Outcome {
+    Outcome::Confirmed(Receipt { first: seq.map(Seq), repeats: Vec::new(), qos })
+}
+
+#[test]
+fn two_entries_at_one_position_are_caught() {
+    let mut audit = audit(2);
+    deliver(&mut audit, 0, &[entry(1, 1, 0)]).unwrap();
+    assert!(matches!(deliver(&mut audit, 1, &[entry(1, 1, 1)]), Err(Violation::TwoOrders { .. })));
+}
+
+#[test]
+fn a_replaced_committed_entry_is_caught() {
+    let mut audit = audit(2);
+    deliver(&mut audit, 0, &[entry(1, 1, 0)]).unwrap();
+    assert_eq!(
+        deliver(&mut audit, 1, &[entry(2, 1, 1)]),
+        Err(Violation::Disagreement { seq: Seq(1) })
+    );
+}
+
+#[test]
+fn a_retracted_committed_entry_is_caught() {
+    let mut audit = audit(1);
+    deliver(&mut audit, 0, &[entry(1, 1, 0)]).unwrap();
+    let cursor = Cursor { ring: RingId(1), position: Position::default() };
+    assert!(audit.delivered(0, Delivery::Retracted { from: Seq(1), to: Seq(1), cursor }).is_err());
+}
+
+#[test]
+fn a_skipped_entry_is_caught() {
+    let (mut audit, log) = (audit(2), [entry(1, 1, 0), entry(1, 2, 1)]);
+    deliver(&mut audit, 0, &log).unwrap();
+    let second = Delivery::Entry { ring: RingId(1), entry: log[1].clone(), from: Seq(2) };
+    assert_eq!(audit.delivered(1, second), Err(Violation::OutOfOrder { seq: Seq(1) }));
+}
+
+#[test]
+fn a_duplicate_is_caught() {
+    let log = [entry(1, 1, 0), entry(1, 2, 0)];
+    assert_eq!(deliver(&mut audit(1), 0, &log), Err(Violation::Duplicate { submission: 0 }));
+}
+
+#[test]
+fn a_broken_sender_order_is_caught() {
+    let mut audit = audit(2);
+    deliver(&mut audit, 0, &[entry(1, 1, 1), entry(1, 2, 0)]).unwrap();
+    assert_eq!(audit.finish(true), Err(Violation::SenderOrder { submission: 1 }));
+}
+
+#[test]
+fn a_false_word_to_a_publisher_is_caught() {
+    let (mut audit, only) = (audit(2), entry(1, 1, 0));
+    deliver(&mut audit, 0, std::slice::from_ref(&only)).unwrap();
+    let mut tell = |submission, outcome| audit.concluded(submission, outcome, only.last());
+    assert_eq!(tell(1, confirmed(Some(1), Qos::Majority)), Err(Violation::Lost { submission: 1 }));
+    assert_eq!(
+        tell(0, confirmed(Some(1), Qos::K(1))),
+        Err(Violation::TooFewCopies { submission: 0 })
+    );
+    tell(0, Outcome::Refused(Refusal::NoQuorum)).unwrap();
+    assert_eq!(audit.finish(true), Err(Violation::Unwanted { submission: 0 }));
+}
+
+#[test]
+fn a_lost_queued_message_is_caught() {
+    let mut audit = audit(0);
+    let submission = audit.submitted(0, 1, Publication { queue: true, ..Publication::default() });
+    audit.concluded(submission, confirmed(None, Qos::Majority), Position::default()).unwrap();
+    assert_eq!(audit.finish(true), Err(Violation::Lost { submission }));
+}

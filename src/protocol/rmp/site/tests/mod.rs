@@ -1,0 +1,7 @@
+//! Scripted scenarios: a few sites, whose frames, disks and clock the test controls.
+
+mod levels;
+mod membership;
+mod paper;
+mod safety;
+mod script;
