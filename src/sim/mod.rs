@@ -3,6 +3,7 @@
 mod audit;
 pub mod cyclon;
 pub mod disk;
+pub mod fleet;
 pub mod plot;
 pub mod ring;
 pub mod trickle;

@@ -1,6 +1,7 @@
 //! `redy sim`, and what its commands share.
 
 mod cyclon;
+mod fleet;
 mod ring;
 mod trickle;
 
@@ -16,6 +17,8 @@ use crate::sim::plot::{self, Chart};
 pub enum Args {
     /// Whether the ring keeps its promises under random faults
     Ring(ring::Args),
+    /// How soon messages and versions cross a large fleet on several subnets
+    Fleet(fleet::Args),
     /// How random the overlay gets, and how it heals when nodes die
     Cyclon(cyclon::Args),
     /// What advertising costs at rest, and how fast a new version spreads
@@ -25,6 +28,7 @@ pub enum Args {
 pub fn run(args: Args, global: &Global) -> Result<(), Failure> {
     match args {
         Args::Ring(args) => ring::run(args, global),
+        Args::Fleet(args) => fleet::run(args, global),
         Args::Cyclon(args) => cyclon::run(args, global),
         Args::Trickle(args) => trickle::run(args, global),
     }

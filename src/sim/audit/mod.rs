@@ -40,8 +40,8 @@ pub enum Violation {
     NoProgress { goal: &'static str, limit: Duration },
     #[error("n{host} is never idle")]
     Spinning { host: HostId },
-    #[error("n{host} cannot use its disk: {cause}")]
-    CannotStart { host: HostId, cause: String },
+    #[error("n{host} failed at what it should be able to do: {cause}")]
+    Unable { host: HostId, cause: String },
     #[error("the code panicked: {0}")]
     Panic(String),
 }

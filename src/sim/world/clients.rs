@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{HostId, World};
 use crate::model::{Qos, Time};
 use crate::node::Node;
+use crate::protocol::artifacts::ArtifactName;
 use crate::protocol::rmp::{Batch, PublisherId, Read, Submission};
 use crate::sim::audit::{self, Violation};
 use crate::storage::ReadError;
@@ -80,6 +81,30 @@ impl World {
         self.drive(host).map(|()| Some(number))
     }
 
+    /// Puts a version of an artifact on a running host whose disk works.
+    pub fn put(
+        &mut self,
+        host: HostId,
+        name: ArtifactName,
+        version: u64,
+        content: &[u8],
+    ) -> Result<(), Violation> {
+        let unable = |cause: String| Violation::Unable { host, cause };
+        let process = self.hosts[host].process.as_mut().expect("the host is running");
+        let store = &mut process.stores.artifacts;
+        let staged = store.begin_stage(u64::MAX).and_then(|id| {
+            store.write_stage(id, content)?;
+            store.finish_stage(id)
+        });
+        let staged = staged.map_err(|error| unable(error.to_string()))?;
+        process
+            .node
+            .artifacts_mut()
+            .commit(name, version, Some(staged), None)
+            .map_err(|error| unable(error.to_string()))?;
+        self.drive(host)
+    }
+
     /// Each host has one subscriber, which resumes from its cursor when the process restarts.
     pub(super) fn read_subscription(&mut self, host: HostId) -> Result<(), Violation> {
         let Some(process) =
@@ -98,7 +123,7 @@ impl World {
                     match process.stores.ring.log.read(from, through, 8192) {
                         Ok(entries) => subscription.accept(entries),
                         Err(ReadError::Damaged(damage)) => {
-                            return Err(Violation::CannotStart { host, cause: damage.to_string() });
+                            return Err(Violation::Unable { host, cause: damage.to_string() });
                         }
                         Err(_) => return Ok(()),
                     }

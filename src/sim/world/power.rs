@@ -43,7 +43,7 @@ impl World {
                 self.start_after(host, RESTART_DELAY);
                 return Ok(());
             }
-            Err(error) => return Err(Violation::CannotStart { host, cause: error.to_string() }),
+            Err(error) => return Err(Violation::Unable { host, cause: error.to_string() }),
         }
         let rmp = self.node(host).expect("it has just started").rmp();
         let (id, head) = (rmp.id(), rmp.head());

@@ -1,14 +1,19 @@
 //! Finds a ring or founds one, and keeps different rings apart (rule 10).
 
 use rand::RngExt;
+use rand::seq::IteratorRandom;
 
 use super::*;
 use crate::protocol::Retry;
 use crate::protocol::rmp::{Role, Voter};
+use crate::wire::proto::{decode_address, encode_address};
 
 /// Bounds the table of other nodes without a ring, and the list of rings that were left.
 const MAX_MET: usize = 1024;
 const MAX_LEFT: usize = 64;
+
+/// How many overlay peers beyond the link are asked for a ring at a time.
+const SEEK_FAN_OUT: usize = 6;
 
 // These are multiples of `ring.fail_after`.
 /// How long a new node listens for a ring before it may found one.
@@ -65,7 +70,7 @@ impl Founding {
 
     /// How many nodes that are willing to vote have met, not counting this one.
     pub fn candidates(&self) -> usize {
-        self.met.values().filter(|met| met.seek.candidate).count()
+        self.met.len()
     }
 }
 
@@ -198,22 +203,41 @@ impl Rmp {
             if seek.direct || self.is_voter() {
                 self.announce_to_stranger(peer.id, false);
             }
-        } else if self.identity.ring.is_none() && (seek.candidate || seek.founder) {
-            let met = &mut self.founding.met;
-            let has_room = met.len() < MAX_MET || met.contains_key(&peer.id);
-            let new = has_room
-                && met.insert(peer.id, Met { peer: peer.clone(), seek, heard: cx.now }).is_none();
-            // The newcomer needs to hear only of the founder.
-            if new && self.founding.backs == self.me.id {
+            return;
+        }
+        if self.identity.ring.is_some() {
+            return;
+        }
+        let (own, theirs) = (self.founding.backs, NodeId(seek.backs));
+        if let Some(address) = decode_address(&seek.backs_address)
+            && self.is_candidate()
+            && (theirs < own || own == NodeId(0))
+            && ![peer.id, self.me.id].contains(&theirs)
+        {
+            self.send(Destination::Address(address), Kind::Seek(self.seek(true)));
+        }
+        let met = &mut self.founding.met;
+        if seek.candidate && (met.len() < MAX_MET || met.contains_key(&peer.id)) {
+            // Only the founder answers, and only those that are to back it.
+            let asks = seek.direct || !met.contains_key(&peer.id);
+            let answers = asks && own == self.me.id && (!seek.founder || own < peer.id);
+            met.insert(peer.id, Met { peer: peer.clone(), seek, heard: cx.now });
+            if answers {
                 self.send(Destination::Node(peer.id), Kind::Seek(self.seek(true)));
             }
         }
     }
 
+    fn is_candidate(&self) -> bool {
+        self.settings.role != Role::Listener
+    }
+
     fn seek(&self, direct: bool) -> pb::Seek {
-        let candidate = self.settings.role != Role::Listener;
+        let candidate = self.is_candidate();
         let founder = candidate && self.settings.expect.is_some() && !self.founding.held;
-        pb::Seek { candidate, founder, backs: self.founding.backs.0, direct }
+        let backed = self.founding.met.get(&self.founding.backs);
+        let backs_address = backed.map(|met| encode_address(met.peer.address)).unwrap_or_default();
+        pb::Seek { candidate, founder, backs: self.founding.backs.0, direct, backs_address }
     }
 
     pub(super) fn drive_founding(&mut self, cx: &mut Context) {
@@ -240,8 +264,11 @@ impl Rmp {
         }
         if self.founding.seek.fire(cx, fail_after / 10, fail_after * SEEK_EVERY) {
             self.send(Destination::Group, Kind::Seek(self.seek(false)));
-            let founder = Some(backs).filter(|&id| id != self.me.id && id != NodeId(0));
-            for peer in cx.remote().filter(|&peer| Some(peer) != founder).chain(founder) {
+            let founder =
+                Some(backs).filter(|id| self.is_candidate() && self.founding.met.contains_key(id));
+            let others =
+                cx.remote().filter(|&peer| Some(peer) != founder).sample(cx.rng, SEEK_FAN_OUT);
+            for peer in others.into_iter().chain(founder) {
                 self.send(Destination::Node(peer), Kind::Seek(self.seek(true)));
             }
         }
@@ -258,7 +285,7 @@ impl Rmp {
             let fresh = cx.now.since(*heard) <= self.settings.fail_after * (SEEK_EVERY + 1);
             let distinct = list.voters.iter().all(|voter| voter.name != peer.name);
             let has_room = list.voters.len() < self.settings.voters.max(expect);
-            if seek.candidate && seek.backs == self.me.id.0 && fresh && distinct && has_room {
+            if seek.backs == self.me.id.0 && fresh && distinct && has_room {
                 list.admit(peer);
             }
         }

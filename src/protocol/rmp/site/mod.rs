@@ -253,7 +253,9 @@ impl Rmp {
     }
 
     fn token_deadline(&self) -> Time {
-        self.watch.deadline(self.patience(), self.settings.heartbeat())
+        // No one repeats a heartbeat for a listener, so it allows for losing some.
+        let heartbeats = if self.is_member() { 1 } else { 4 };
+        self.watch.deadline(self.patience(), self.settings.heartbeat() * heartbeats)
     }
 
     /// Whether the token of the promised epoch is alive, as far as this site can hear.

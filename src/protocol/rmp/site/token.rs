@@ -249,8 +249,8 @@ impl Rmp {
             return;
         };
         let parked = latest.park && progress == 0;
-        let passing = self.mode == Mode::Passing;
-        if passing || progress > self.token.progress {
+        let missed_heartbeat = parked && latest.timestamp < timestamp;
+        if self.mode == Mode::Passing || missed_heartbeat || progress > self.token.progress {
             self.token.progress = progress;
             self.watch.saw_holder(cx.now, parked);
         }

@@ -1,6 +1,7 @@
 //! Scripted scenarios: a few sites, whose frames, disks and clock the test controls.
 
 mod levels;
+mod malformed;
 mod membership;
 mod paper;
 mod safety;

@@ -137,9 +137,10 @@ impl Site {
                     }
                     Delivery::Gap { .. } => panic!("these logs are never trimmed"),
                 };
-                let messages = packet.into_iter().flat_map(|packet| packet.messages().unwrap());
+                let messages =
+                    packet.into_iter().flat_map(|packet| packet.messages().unwrap_or_default());
                 self.delivered.extend(
-                    messages.map(|message| String::from_utf8(message.payload.into()).unwrap()),
+                    messages.map(|message| String::from_utf8_lossy(&message.payload).into_owned()),
                 );
             }
         }
