@@ -95,7 +95,7 @@ impl From<Refusal> for Problem {
             Refusal::NoQuorum => "no_quorum",
             Refusal::Busy => "busy",
             Refusal::OutboxFull => "outbox_full",
-            Refusal::AfterRefusal => "after_refusal",
+            Refusal::EarlierRefused => "after_refusal",
             Refusal::Stopping => "stopping",
         };
         Self::refused(StatusCode::SERVICE_UNAVAILABLE, code, refusal)

@@ -207,7 +207,7 @@ async fn a_long_line_is_refused_after_the_earlier_ones_are_confirmed() {
 #[tokio::test]
 async fn a_stream_is_refused_only_if_all_of_the_rest_is() {
     for (second, expected) in [
-        (Outcome::Refused(Refusal::AfterRefusal), "200 no_quorum Refused"),
+        (Outcome::Refused(Refusal::EarlierRefused), "200 no_quorum Refused"),
         (Outcome::Unknown(Doubt::TimedOut), "200 abandoned Unknown"),
     ] {
         let mut daemon = StandIn::start().await;

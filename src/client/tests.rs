@@ -134,7 +134,7 @@ async fn a_refusal_reaches_a_publisher_that_is_still_flooding() {
     tokio::spawn(async move {
         daemon.expect_publish().await.answer(Outcome::Refused(Refusal::NoQuorum));
         loop {
-            daemon.expect_publish().await.answer(Outcome::Refused(Refusal::AfterRefusal));
+            daemon.expect_publish().await.answer(Outcome::Refused(Refusal::EarlierRefused));
         }
     });
     let flood = async { while publisher.send("t", &[0; 1000]).await.is_ok() {} };

@@ -36,22 +36,6 @@ impl Interface {
         }
     }
 
-    /// Whether this picks the address `ip` of the interface called `name`.
-    pub fn matches(&self, name: &str, ip: IpAddr) -> bool {
-        match *self {
-            Self::Name(ref wanted) => wanted == name,
-            Self::Address(address) => address == ip,
-            Self::Cidr { address, prefix } => {
-                let shared = match (address, ip) {
-                    (IpAddr::V4(a), IpAddr::V4(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
-                    (IpAddr::V6(a), IpAddr::V6(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
-                    _ => return false,
-                };
-                shared >= prefix.into()
-            }
-        }
-    }
-
     /// The address that was written, if one was.
     pub(super) fn address(&self) -> Option<IpAddr> {
         match *self {

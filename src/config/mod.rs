@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-pub use self::address::{HostPort, Interface};
+pub use self::address::HostPort;
 pub use self::error::Error;
 use self::layers::{Environment, Layers};
 pub use self::locate::{client_socket, client_token_file};

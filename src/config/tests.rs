@@ -315,19 +315,3 @@ fn a_client_finds_the_socket_without_the_key() {
     let own = site.write("state/redy/redy.sock", "");
     assert_eq!(socket(""), own);
 }
-
-#[test]
-fn an_interface_is_picked_by_name_address_or_cidr() {
-    for (text, expected) in [
-        ("eth0", true),
-        ("eth1", false),
-        ("192.0.2.130", true),
-        ("192.0.2.131", false),
-        ("192.0.2.128/25", true),
-        ("192.0.2.0/25", false),
-        ("::/0", false),
-    ] {
-        let interface: Interface = text.parse().unwrap();
-        assert_eq!(interface.matches("eth0", [192, 0, 2, 130].into()), expected, "{text}");
-    }
-}

@@ -126,6 +126,7 @@ impl SimDisk {
     }
 
     /// Whether a call has run into the limit of [`Self::stop_after`].
+    #[cfg(test)]
     pub fn has_stopped(&self) -> bool {
         self.device().stopped
     }
@@ -185,6 +186,7 @@ impl SimDisk {
         self.device().used()
     }
 
+    #[cfg(test)]
     pub fn stats(&self) -> Stats {
         self.device().stats
     }

@@ -14,7 +14,7 @@ mod stores;
 
 pub use disk::{Disk, File};
 pub use error::{Damage, Error};
-pub use log::{Log, Opened, ReadError, Replayed, Settings, Synced};
+pub use log::{Log, ReadError, Replayed, Settings, Synced};
 pub use outbox::Outbox;
 pub use real_disk::{LockError, RealDisk};
 pub use stores::{RingStores, Stores};

@@ -16,7 +16,7 @@ mod report;
 mod sealing;
 
 pub use addressing::{Destination, Peer, Target, Via};
-pub use link::{Link, MAX_MTU, MIN_MTU, Received, Settings, Transmit};
+pub use link::{Link, Received, Settings, Transmit};
 pub use proto::frame::frame::Kind as Frame;
 pub use report::{Stats, Warning};
 pub use sealing::Key;

@@ -2,9 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use prost::Message as _;
-
 use super::packet::OVERHEAD;
 use super::{List, Packet, PacketId};
 use crate::model::{Epoch, Position, Seq};
@@ -94,9 +91,5 @@ impl Entry {
         };
         let Position { epoch, seq } = entry.first.into();
         Ok(Self { epoch, first: seq, body })
-    }
-
-    pub fn decode(bytes: Bytes) -> Result<Self, Malformed> {
-        Self::from_proto(pb::Entry::decode(bytes).map_err(|_| Malformed("entry"))?)
     }
 }

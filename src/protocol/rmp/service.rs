@@ -57,7 +57,7 @@ pub enum Refusal {
     OutboxFull,
     /// The same publisher's earlier submission was refused.
     #[error("an earlier message of this stream was refused")]
-    AfterRefusal,
+    EarlierRefused,
     /// The node stopped, or changed rings, first.
     #[error("the node is stopping or restarting; retry")]
     Stopping,

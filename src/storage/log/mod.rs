@@ -17,7 +17,7 @@ use std::ops::ControlFlow;
 
 use self::manifest::{Manifest, Name};
 pub use self::read::ReadError;
-pub use self::recover::{Opened, Replayed};
+pub use self::recover::Replayed;
 pub use self::retention::Settings;
 use self::segment::Segment;
 use super::journal::{Journal, Record};

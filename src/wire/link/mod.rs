@@ -114,12 +114,6 @@ impl Link {
         }
     }
 
-    /// Replaces the keys. Peers stay trusted.
-    pub fn set_keys(&mut self, keys: Vec<Key>) {
-        self.keyring = Keyring::new(&self.settings.cluster, &keys);
-        self.settings.keys = keys;
-    }
-
     /// Replaces the voters. An address given here is used only if no other is known.
     pub fn set_voters(&mut self, voters: impl IntoIterator<Item = (NodeId, Option<SocketAddr>)>) {
         self.voters = voters.into_iter().filter(|(node, _)| *node != self.node).collect();

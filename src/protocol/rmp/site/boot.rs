@@ -1,12 +1,26 @@
 //! Starting a site from what is on disk, and closing it.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::*;
-use crate::model::BootId;
-use crate::protocol::rmp::{Entry, Limits, Malformed, Snapshot};
+use super::{
+    Rmp, Stats, catch_up, excerpts, founding, joining, membership, outbox, publishing, reformation,
+    relaying, repair, stability, token, transport,
+};
+use crate::model::{BootId, Seq, Time};
+use crate::protocol::rmp::arrivals::Arrivals;
+use crate::protocol::rmp::journal::Journal;
+use crate::protocol::rmp::log::Log;
+use crate::protocol::rmp::mode::Mode;
+use crate::protocol::rmp::pool::Pool;
+use crate::protocol::rmp::queue::OrderingQueue;
+use crate::protocol::rmp::round_trip::RoundTrip;
+use crate::protocol::rmp::watch::Watch;
+use crate::protocol::rmp::{
+    CommandError, Entry, Identity, Limits, Malformed, Member, Settings, Snapshot,
+};
 
 /// What a `Data` frame adds to the bytes that it carries, at most.
 const DATA_OVERHEAD: usize = 62;

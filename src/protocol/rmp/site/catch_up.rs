@@ -2,12 +2,16 @@
 
 use prost::Message as _;
 
+use super::Rmp;
 use super::excerpts::WINDOW;
-use super::*;
-use crate::model::Position;
-use crate::protocol::Retry;
+use crate::model::{NodeId, Position, Seq, Time};
 use crate::protocol::rmp::assembly::{Assembly, within_budget};
-use crate::protocol::rmp::{Entry, Malformed, Snapshot};
+use crate::protocol::rmp::round_trip::RoundTrip;
+use crate::protocol::rmp::{Entry, Job, Malformed, Snapshot};
+use crate::protocol::{Context, Retry};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 /// Room for the largest snapshot, or for an excerpt that ends in the largest entry.
 const MAX_EXCERPT: usize = 4 << 20;

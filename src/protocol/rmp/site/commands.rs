@@ -1,8 +1,9 @@
 //! Carries out an operator's `redy ring` commands.
 
-use super::*;
-use crate::protocol::Retry;
-use crate::protocol::rmp::Command;
+use super::{Event, Rmp};
+use crate::model::{NodeId, Time};
+use crate::protocol::rmp::{Command, CommandError, List};
+use crate::protocol::{Context, Retry};
 
 // These are multiples of `ring.fail_after`.
 const GIVE_UP_AFTER: u32 = 25;

@@ -1,14 +1,20 @@
 //! Serves the log to nodes that are catching up.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use bytes::Bytes;
 use prost::Message as _;
 use rand::RngExt;
 
-use super::*;
-use crate::model::Position;
+use super::{Event, Rmp};
+use crate::model::{NodeId, Position, Seq, Time};
+use crate::protocol::Context;
 use crate::protocol::rmp::Entry;
 use crate::protocol::rmp::assembly::{fragments, within_budget};
-use crate::wire::proto::log;
+use crate::wire::Destination;
+use crate::wire::proto::rmp::frame::Kind;
+use crate::wire::proto::{log, rmp as pb};
 
 /// The most that is sent for one request. It fits a socket's smallest usual buffer.
 pub(super) const WINDOW: usize = 96 * 1024;

@@ -1,10 +1,15 @@
 //! Follows the Acks: takes them into the ordering queue, and from there into the log.
 
-use super::*;
-use crate::model::{Epoch, Position};
+use std::sync::Arc;
+
+use super::{Rmp, token};
+use crate::model::{Epoch, Position, Time};
+use crate::protocol::Context;
 use crate::protocol::rmp::mode::Event as ModeEvent;
-use crate::protocol::rmp::queue::Ack;
-use crate::protocol::rmp::{Body, Entry, Packet, PacketId};
+use crate::protocol::rmp::queue::{Ack, OrderingQueue};
+use crate::protocol::rmp::{Body, Entry, Job, List, Packet, PacketId};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
 
 impl Rmp {
     pub(super) fn handle_ack(&mut self, cx: &mut Context, ack: pb::Ack) {

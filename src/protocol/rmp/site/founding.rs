@@ -1,12 +1,20 @@
 //! Finds a ring or founds one, and keeps different rings apart (rule 10).
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
-use super::*;
-use crate::protocol::Retry;
-use crate::protocol::rmp::{Role, Voter};
-use crate::wire::proto::{decode_address, encode_address};
+use super::{Event, Rmp};
+use crate::model::{NodeId, RingId, Time};
+use crate::protocol::rmp::mode::Mode;
+use crate::protocol::rmp::queue::OrderingQueue;
+use crate::protocol::rmp::{Identity, Job, List, Role, Voter};
+use crate::protocol::{Context, Retry};
+use crate::wire::proto::rmp::frame::Kind;
+use crate::wire::proto::{decode_address, encode_address, rmp as pb};
+use crate::wire::{Destination, Peer};
 
 /// Bounds the table of other nodes without a ring, and the list of rings that were left.
 const MAX_MET: usize = 1024;

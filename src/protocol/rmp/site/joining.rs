@@ -1,8 +1,14 @@
 //! Asks for a place in the ring, once this node has caught up as a listener.
 
-use super::*;
-use crate::protocol::Retry;
+use std::collections::BTreeMap;
+
+use super::Rmp;
+use crate::model::{NodeId, Time};
 use crate::protocol::rmp::{Role, Voter};
+use crate::protocol::{Context, Retry};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 // These are multiples of `ring.fail_after`.
 const ASK_EVERY: u32 = 3;

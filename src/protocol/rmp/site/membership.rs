@@ -1,13 +1,19 @@
 //! Changes of the ring and the roster, which the token site appends to the log (rule 7).
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::*;
-use crate::model::{MAX_VOTERS, Position};
-use crate::protocol::rmp::Role;
+use super::Rmp;
+use crate::model::{MAX_VOTERS, NodeId, Position, Seq, Time};
+use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::queue::Ack;
-use crate::protocol::{Retry, doubled};
+use crate::protocol::rmp::{List, Member, Role};
+use crate::protocol::{Context, Retry, doubled};
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
+use crate::wire::{Destination, Peer};
 
 const MAX_APPLICANTS: usize = 2 * MAX_VOTERS;
 

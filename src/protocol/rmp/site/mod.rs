@@ -28,7 +28,7 @@ use std::time::Duration;
 pub use boot::{Boot, Replay, StoredOutbox};
 pub use excerpts::ReadId;
 pub use publishing::Ticket;
-pub use status::{Stats, Status, Warning};
+pub use status::{Stats, Status};
 
 use super::arrivals::Arrivals;
 use super::journal::Journal;

@@ -1,10 +1,14 @@
 //! The outbox: a stream that is kept on disk, so that it outlives crashes and partitions (rule 8).
 
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
 use rand::RngExt;
 
 use super::publishing::Claim;
-use super::*;
-use crate::model::Qos;
+use super::{Rmp, StoredOutbox};
+use crate::model::{Qos, Seq};
+use crate::protocol::Context;
 use crate::protocol::rmp::stream::Stream;
 use crate::protocol::rmp::{OutboxJob, Packet, Refusal, Sender, Submission};
 
@@ -73,7 +77,7 @@ impl Rmp {
         self.outbox.release();
         while let Some((claim, submission)) = self.outbox.waiting.pop_front() {
             if self.is_refused(claim) {
-                self.refuse(claim, Refusal::AfterRefusal);
+                self.refuse(claim, Refusal::EarlierRefused);
             } else if let Err(refusal) = self.enqueue(cx, claim, submission) {
                 self.refuse(claim, refusal);
             }

@@ -3,15 +3,20 @@
 //! A submission becomes a packet only when it can be sent at once. Until then it can still be
 //! refused with certainty; from then on the ring needs it, to keep the sender's order.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
 
 use rand::RngExt;
 
-use super::*;
-use crate::model::Qos;
+use super::{Event, Rmp};
+use crate::model::{Qos, Seq, Time};
+use crate::protocol::Context;
+use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::stream::Stream;
 use crate::protocol::rmp::{
-    Body, Doubt, Entry, Packet, PacketId, PublisherId, Receipt, Refusal, Sender, Submission,
+    Body, Doubt, Entry, Outcome, Packet, PacketId, PublisherId, Receipt, Refusal, Sender,
+    Submission,
 };
 
 /// Nothing acknowledges unreliable packets, so only this pace keeps them from drowning the ring.
@@ -62,7 +67,7 @@ impl Rmp {
         if self.retired || self.membership.stopping {
             self.refuse(claim, Refusal::Stopping);
         } else if self.publishing.refused.contains(&claim.publisher) {
-            self.refuse(claim, Refusal::AfterRefusal);
+            self.refuse(claim, Refusal::EarlierRefused);
         } else if submission.queue {
             self.outbox.waiting.push_back((claim, submission));
         } else if submission.qos == Qos::Unreliable {
@@ -155,7 +160,7 @@ impl Rmp {
             && let Some((claim, submission)) = self.publishing.waiting.pop_front()
         {
             if self.publishing.refused.contains(&claim.publisher) {
-                self.refuse(claim, Refusal::AfterRefusal);
+                self.refuse(claim, Refusal::EarlierRefused);
                 continue;
             }
             let stream = self.publishing.stream.get_or_insert_with(|| {
@@ -197,7 +202,7 @@ impl Rmp {
     fn expire_claims(&mut self, cx: &mut Context, quorum: bool) {
         for (claim, submission) in std::mem::take(&mut self.publishing.waiting) {
             if self.publishing.refused.contains(&claim.publisher) {
-                self.refuse(claim, Refusal::AfterRefusal);
+                self.refuse(claim, Refusal::EarlierRefused);
             } else if claim.deadline <= cx.now {
                 self.refuse(claim, if quorum { Refusal::Busy } else { Refusal::NoQuorum });
             } else {

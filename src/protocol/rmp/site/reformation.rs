@@ -3,12 +3,18 @@
 //! A voter that misses the token probes. If a majority misses it too, that voter coordinates an
 //! election, and tells the owner of the highest log that it has won.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use super::*;
-use crate::model::{Epoch, MAX_VOTERS, Position};
+use super::Rmp;
+use crate::model::{Epoch, MAX_VOTERS, NodeId, Position, Seq, Time};
+use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::tally::{Tally, Vote};
-use crate::protocol::{Retry, doubled};
+use crate::protocol::rmp::{List, Member};
+use crate::protocol::{Context, Retry, doubled};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 /// An election's patience doubles at most this often, to about 20 s by default.
 const MAX_DOUBLINGS: u32 = 6;

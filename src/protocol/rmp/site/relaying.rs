@@ -1,9 +1,15 @@
 //! Announces the log, and keeps this site's place in the relay's tree.
 
-use super::*;
-use crate::model::Position;
+use std::time::Duration;
+
+use super::Rmp;
+use crate::model::{NodeId, Position, Seq, Time};
+use crate::protocol::Context;
 use crate::protocol::relay::{Relay, Route};
 use crate::protocol::trickle::{self, Advertiser, Via};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 /// Under load, followers are told of the log's growth no more often than this.
 const NOTICE_PAUSE: Duration = Duration::from_millis(2);

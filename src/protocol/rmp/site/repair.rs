@@ -1,13 +1,20 @@
 //! Nacks, and the answers to them.
 
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
 use rand::seq::IteratorRandom;
 
-use super::*;
-use crate::model::{Epoch, Position};
-use crate::protocol::Retry;
+use super::Rmp;
+use crate::model::{Epoch, NodeId, Position, Time};
 use crate::protocol::rmp::assembly::within_budget;
 use crate::protocol::rmp::queue::Ack;
 use crate::protocol::rmp::{Packet, PacketId};
+use crate::protocol::{Context, Retry};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 /// The most packets asked for at a time.
 const MAX_WANTS: usize = 32;

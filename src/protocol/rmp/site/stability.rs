@@ -1,8 +1,15 @@
 //! Who has stored what, and so what is committed and may be delivered (rules 4 and 5).
 
-use super::*;
-use crate::model::{Epoch, Qos};
-use crate::protocol::rmp::{Body, Entry};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Rmp;
+use crate::model::{Epoch, NodeId, Qos, Seq, Time};
+use crate::protocol::Context;
+use crate::protocol::rmp::{Body, Entry, List};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 #[derive(Debug, Default)]
 pub(super) struct Stability {

@@ -1,7 +1,12 @@
 //! What a site says about itself.
 
-use super::*;
-use crate::model::{Epoch, Qos};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Rmp;
+use crate::model::{Epoch, NodeId, Qos, RingId, Seq, Time};
+use crate::protocol::rmp::List;
 
 /// How long after an entry the ring still counts as busy.
 const BUSY_FOR: Duration = Duration::from_millis(20);

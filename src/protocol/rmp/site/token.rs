@@ -1,10 +1,17 @@
 //! Holds and passes the token: the actions of the mode table.
 
-use super::*;
-use crate::protocol::Retry;
-use crate::protocol::rmp::PacketId;
-use crate::protocol::rmp::mode::{Action, Event as ModeEvent, transition};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Rmp;
+use crate::model::Time;
+use crate::protocol::rmp::mode::{Action, Event as ModeEvent, Mode, transition};
 use crate::protocol::rmp::queue::{Ack, Run};
+use crate::protocol::rmp::{List, Member, PacketId, Settings};
+use crate::protocol::{Context, Retry};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 /// How long a site with nothing to order waits for something, before it passes a null Ack.
 const PASS_DELAY: Duration = Duration::from_millis(1);

@@ -1,15 +1,21 @@
 //! Carries packets in `Data` frames: to the ring directly, or along the relay's tree.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use rand::seq::IndexedRandom;
 
-use super::*;
-use crate::model::Qos;
+use super::Rmp;
+use crate::model::{NodeId, Qos, Time};
+use crate::protocol::Context;
 use crate::protocol::relay::MAX_HOPS;
 use crate::protocol::rmp::assembly::fragments;
+use crate::protocol::rmp::pool::Pool;
 use crate::protocol::rmp::stream::{Timing, Transmission};
 use crate::protocol::rmp::{Packet, PacketId};
+use crate::wire::Destination;
+use crate::wire::proto::rmp as pb;
+use crate::wire::proto::rmp::frame::Kind;
 
 /// After this many timeouts in a row, a sender suspects that the ring cannot hear it.
 const DETOUR_AFTER: u32 = 5;

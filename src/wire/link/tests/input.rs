@@ -73,7 +73,10 @@ fn keys_rotate_one_node_at_a_time() {
     let mut net = Net::ring(2);
     for keys in [&[1, 2][..], &[2, 1], &[2]] {
         for host in 0..2 {
-            net.link(host).set_keys(keys.iter().map(|key| Key::new([*key; 32])).collect());
+            let link = net.link(host);
+            link.settings.keys = keys.iter().map(|key| Key::new([*key; 32])).collect();
+            link.keyring =
+                crate::wire::link::Keyring::new(&link.settings.cluster, &link.settings.keys);
             assert_eq!(net.say(0, Destination::Group), [0, 1]);
             assert_eq!(net.say(1, Destination::Group), [1, 0]);
         }

@@ -104,7 +104,7 @@ fn a_minority_refuses_and_never_publishes_what_it_refused() {
     let second = script.publish(C, Qos::Total, "after it");
     script.run(100);
     assert_eq!(script.sites[C].outcomes[&first], Outcome::Refused(Refusal::NoQuorum));
-    assert_eq!(script.sites[C].outcomes[&second], Outcome::Refused(Refusal::AfterRefusal));
+    assert_eq!(script.sites[C].outcomes[&second], Outcome::Refused(Refusal::EarlierRefused));
     assert!(script.sites.iter().all(|site| site.delivered.is_empty()));
 }
 

@@ -1,5 +1,6 @@
 //! Changes of the roster, and the operator's commands.
 
+use super::super::status::Warning;
 use super::super::*;
 use super::script::*;
 use crate::model::Qos;

@@ -1,5 +1,6 @@
 //! The example and the three bugs of Callahan and Montgomery's paper on verifying RMP (1996).
 
+use super::super::status::Warning;
 use super::super::*;
 use super::script::*;
 use crate::model::Qos;

@@ -1,5 +1,6 @@
 //! A scenario for each clause of the safety rules. Each fails if its clause is weakened.
 
+use super::super::status::Warning;
 use super::super::*;
 use super::script::*;
 use crate::model::{Epoch, Qos};
