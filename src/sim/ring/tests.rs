@@ -20,6 +20,12 @@ fn the_ring_keeps_its_promises_under_random_faults() {
 }
 
 #[test]
+fn seeds_that_have_found_bugs_pass() {
+    // A site in Getting kept a ring alive whose token could never move.
+    assert_all_pass([643]);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let report = run(7, true);
     assert!(report.trace.len() > 10);

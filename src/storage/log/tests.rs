@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use rand::SeedableRng as _;
 
+use super::recover::Opened;
 use super::*;
 use crate::model::{Epoch, NodeId, Position, Qos, RingId, Rng};
 use crate::protocol::rmp::{Batch, Body, Entry, List, Member, Packet, PacketId, Voter};

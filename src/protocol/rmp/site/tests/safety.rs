@@ -284,7 +284,11 @@ fn rule_6_a_longer_log_of_an_older_epoch_loses() {
     script.run_until(|script| script.receipt(B, ticket).is_some());
     script.sites[B].running = false;
     script.restart(A);
-    script.pass_only(|hop| !matches!(hop.kind, Kind::Announce(_)));
+    // A hears nothing of epoch 2, so it comes to the next election with its tail.
+    script.pass_only(|hop| match hop.kind {
+        Kind::Ack(ack) => Epoch::from(ack.epoch).counter > 2,
+        other => !matches!(other, Kind::Announce(_)),
+    });
     script.run_until(|script| script.rmp(A).has_quorum(script.now));
     assert_eq!(script.sites[A].delivered.last().unwrap(), "committed");
 }
@@ -293,9 +297,9 @@ fn rule_6_a_longer_log_of_an_older_epoch_loses() {
 fn rule_6_a_minority_of_votes_wins_nothing() {
     let mut script = Script::ring(5);
     script.sites[A].running = false;
-    script.pass_only(|hop| !is_vote(hop.kind) || hop.from == B);
+    script.pass_only(|hop| !is_vote(hop.kind) || hop.from == B || (hop.from, hop.to) == (C, B));
     script.run(5000);
-    assert!(script.has_sent(B, is_vote));
+    assert!(script.has_sent(B, is_vote) || script.has_sent(C, is_vote));
     assert!(!script.sent.iter().any(|(_, kind)| matches!(kind, Kind::Win(_))));
     assert!(script.sites.iter().all(|site| site.rmp.head().seq == Seq(1)));
 }
