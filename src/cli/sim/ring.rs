@@ -1,9 +1,10 @@
 //! `redy sim ring`.
 
+use std::cell::Cell;
 use std::num::NonZero;
 use std::ops::Range;
 use std::sync::Mutex;
-use std::thread;
+use std::{panic, thread};
 
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -76,7 +77,18 @@ pub fn run(args: Args, global: &Global) -> Result<(), Failure> {
     }
 }
 
+thread_local! {
+    /// The seed that this thread is running.
+    static RUNNING: Cell<u64> = const { Cell::new(0) };
+}
+
 fn run_all(seeds: Range<u64>) -> Summary {
+    // In a release build a panic ends the process, so the seed has to be named before it does.
+    let describe = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        describe(info);
+        eprintln!("replay it with `redy sim ring --seed {}`", RUNNING.get());
+    }));
     const POISONED: &str = "no thread panics while it holds the lock";
     let progress = ProgressBar::new(seeds.end - seeds.start);
     let (seeds, summary) = (Mutex::new(seeds), Mutex::new(Summary::default()));
@@ -85,6 +97,7 @@ fn run_all(seeds: Range<u64>) -> Summary {
         for _ in 0..thread::available_parallelism().map_or(1, NonZero::get) {
             scope.spawn(|| {
                 while let Some(seed) = next() {
+                    RUNNING.set(seed);
                     let report = ring::run(seed, false);
                     summary.lock().expect(POISONED).add(seed, report);
                     progress.inc(1);

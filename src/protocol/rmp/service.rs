@@ -68,7 +68,8 @@ pub enum Doubt {
     /// The timeout passed. The node keeps offering the messages.
     #[error("not confirmed in time, and may still be published; retry with the same --id")]
     TimedOut,
-    /// The node stopped, changed rings or was forgotten by the ring, and offers them no longer.
+    /// The node stopped, changed rings, was forgotten by the ring, or caught up by a snapshot that
+    /// does not say where they are. It offers them no longer.
     #[error("the node lost track of it, and it may have been published; retry with the same --id")]
     Abandoned,
 }

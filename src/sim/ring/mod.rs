@@ -13,8 +13,9 @@ use rand::{RngExt, SeedableRng};
 
 use self::faults::{Fault, Nemesis, millis};
 use super::audit::Violation;
-use super::world::{Publication, World, up_to};
+use super::world::{HostId, Network, Publication, World, up_to};
 use crate::model::{Qos, Rng};
+use crate::protocol::rmp::{Doubt, Outcome};
 
 /// How many things are done to a cluster in one run.
 const STEPS: usize = 60;
@@ -114,8 +115,10 @@ impl Run {
         let spread = millis(&mut world.rng, &[0, 50, 1500]);
         world.start_all(spread);
         world.run_for(spread + Duration::from_millis(700))?;
-        faults::repair_all(world);
+        world.network = Network::default();
         world.run_until("founding one ring", RECOVERY_LIMIT, World::is_whole)?;
+        // Any sooner, and they might read the first list of a ring that then dissolves.
+        (0..world.hosts.len()).for_each(|host| world.audit.set_reading(host, true));
         faults::change_weather(world);
         Ok(())
     }
@@ -197,25 +200,33 @@ impl Run {
             return world.audit.finish(false);
         }
         recovered?;
-        let mut last = Vec::new();
-        for host in hosts.clone() {
-            last.extend(
-                world.publish(
-                    host,
-                    Publication { connection: u32::MAX, ..Publication::default() },
-                )?,
-            );
-        }
-        world.run_until("publishing on every node", RECOVERY_LIMIT, |world| {
-            last.iter().all(|&it| world.audit.outcome(it).is_some())
-        })?;
+        hosts.clone().try_for_each(|host| commit_from(world, host))?;
         let end = world.audit.history.final_seq();
         world.run_until("delivering on every node", RECOVERY_LIMIT, |world| {
             hosts.clone().all(|host| world.audit.read_through(host) >= end)
         })?;
-        match last.into_iter().find(|&submission| !world.audit.is_confirmed(submission)) {
-            Some(submission) => Err(Violation::Lost { submission }),
-            None => world.audit.finish(true),
+        world.audit.finish(true)
+    }
+}
+
+/// Publishes on a healthy host, and demands a confirmation.
+fn commit_from(world: &mut World, host: HostId) -> Result<(), Violation> {
+    let snapshots =
+        |world: &World| world.node(host).map(|node| node.rmp().stats().snapshots_installed);
+    // A node that catches up by a snapshot of its own message cannot tell its seq, and says so.
+    for connection in [u32::MAX, u32::MAX - 1] {
+        let before = snapshots(world);
+        let submission = world
+            .publish(host, Publication { connection, ..Publication::default() })?
+            .expect("every host is running");
+        world.run_until("publishing on every node", RECOVERY_LIMIT, |world| {
+            world.audit.outcome(submission).is_some()
+        })?;
+        match world.audit.outcome(submission) {
+            Some(Outcome::Confirmed(_)) => return Ok(()),
+            Some(Outcome::Unknown(Doubt::Abandoned)) if snapshots(world) > before => {}
+            _ => break,
         }
     }
+    Err(Violation::Unable { host, cause: "a message was not confirmed".to_owned() })
 }

@@ -20,9 +20,11 @@ fn the_ring_keeps_its_promises_under_random_faults() {
 }
 
 #[test]
-fn seeds_that_have_found_bugs_pass() {
+fn seeds_that_once_failed_pass() {
     // A site in Getting kept a ring alive whose token could never move.
     assert_all_pass([643]);
+    // A node's own message was skipped by a snapshot; two rings were founded at once.
+    assert_all_pass([3378, 4173]);
 }
 
 #[test]

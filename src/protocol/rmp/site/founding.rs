@@ -83,7 +83,7 @@ impl Founding {
 }
 
 impl Rmp {
-    /// Keeps this node from founding a ring, as when its key may be the wrong one.
+    /// Keeps this node from founding a ring alone, as when its key may be the wrong one.
     pub fn hold_founding(&mut self, held: bool) {
         self.founding.held = held;
     }
@@ -242,7 +242,7 @@ impl Rmp {
 
     fn seek(&self, direct: bool) -> pb::Seek {
         let candidate = self.is_candidate();
-        let founder = candidate && self.settings.expect.is_some() && !self.founding.held;
+        let founder = candidate && self.settings.expect.is_some();
         let backed = self.founding.met.get(&self.founding.backs);
         let backs_address = backed.map(|met| encode_address(met.peer.address)).unwrap_or_default();
         pb::Seek { candidate, founder, backs: self.founding.backs.0, direct, backs_address }
@@ -297,7 +297,7 @@ impl Rmp {
                 list.admit(peer);
             }
         }
-        if list.voters.len() >= expect {
+        if list.voters.len() >= expect.max(if self.founding.held { 2 } else { 1 }) {
             self.found(cx, list);
         }
     }
