@@ -138,7 +138,7 @@ impl Rmp {
         if self.identity.left.contains(&ring) {
             return self.switch_to(ring);
         }
-        tracing::info!(%ring, "found a ring");
+        tracing::info!(%ring, "heard a ring, and is catching up");
         self.identity.ring = Some(ring);
         self.founding.met.clear();
         self.store_identity();
