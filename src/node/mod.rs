@@ -16,7 +16,7 @@ use crate::protocol::artifacts::{self, Artifacts};
 use crate::protocol::cyclon::Cyclon;
 use crate::protocol::rmp::{self, List, Rmp};
 use crate::protocol::{Context, trickle};
-use crate::wire::{Frame, Link, Received, Transmit, Via, Warning};
+use crate::wire::{Destination, Frame, Link, Received, Transmit, Via, Warning};
 
 /// Artifacts' frames are held back while this many bytes wait to be sent, so that the ring's never
 /// queue behind more.
@@ -113,6 +113,10 @@ impl Node {
 
     /// Replaces the addresses at which other nodes may be found, the likeliest first.
     pub fn set_contacts(&mut self, now: Time, contacts: impl IntoIterator<Item = SocketAddr>) {
+        let mut contacts = contacts.into_iter().peekable();
+        if contacts.peek().is_some() {
+            self.artifacts.expect_peers();
+        }
         self.cyclon.set_contacts(now, contacts);
     }
 
@@ -165,7 +169,10 @@ impl Node {
         while self.link.backlog() < BULK_BACKLOG
             && let Some((destination, frame)) = self.artifacts.poll_send()
         {
-            self.link.send(destination, Frame::Artifacts(frame));
+            // Copies would not be paced by their receivers, which ask by unicast for what they want.
+            let to =
+                if destination == Destination::Group { Destination::Link } else { destination };
+            self.link.send(to, Frame::Artifacts(frame));
         }
         self.link.poll_transmit(now, buffer, max_segments)
     }

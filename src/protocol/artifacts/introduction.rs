@@ -11,12 +11,15 @@ use crate::protocol::trickle::Neighbour;
 /// peers are waited for once it has any.
 const GRACE: Duration = Duration::from_millis(400);
 
+/// How long it waits instead if it has seeds, or remembers peers.
+const GRACE_WITH_CONTACTS: Duration = Duration::from_secs(5);
+
 const ASK_AGAIN: Duration = Duration::from_millis(100);
 const ASK_AGAIN_MAX: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub enum Introduction {
-    Starting { until: Time },
+    Starting { since: Time, until: Time },
     Alone,
     Asking { since: Time, ask_at: Time, compared: BTreeSet<NodeId> },
     Over,
@@ -24,7 +27,13 @@ pub enum Introduction {
 
 impl Introduction {
     pub fn new(now: Time) -> Self {
-        Self::Starting { until: now + GRACE }
+        Self::Starting { since: now, until: now + GRACE }
+    }
+
+    pub fn expect_peers(&mut self) {
+        if let Self::Starting { since, until } = self {
+            *until = *since + GRACE_WITH_CONTACTS;
+        }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -40,7 +49,7 @@ impl Introduction {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         match self {
-            Self::Starting { until: at } | Self::Asking { ask_at: at, .. } => Some(*at),
+            Self::Starting { until: at, .. } | Self::Asking { ask_at: at, .. } => Some(*at),
             Self::Alone | Self::Over => None,
         }
     }
@@ -49,7 +58,7 @@ impl Introduction {
     pub fn advance(&mut self, now: Time, peers: &[Neighbour], comparing: bool) -> Vec<SocketAddr> {
         match self {
             Self::Over => {}
-            Self::Starting { until } if peers.is_empty() && now < *until => {}
+            Self::Starting { until, .. } if peers.is_empty() && now < *until => {}
             _ if peers.is_empty() => *self = Self::Alone,
             Self::Starting { .. } | Self::Alone => {
                 *self = Self::Asking { since: now, ask_at: now, compared: BTreeSet::new() };
@@ -66,5 +75,25 @@ impl Introduction {
             return silent.map(|peer| peer.address).collect();
         }
         Vec::new()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_with_contacts_waits_longer_before_it_takes_itself_for_alone() {
+        let ready_after = |wait: Duration, contacts: bool| {
+            let mut introduction = Introduction::new(Time::ZERO);
+            if contacts {
+                introduction.expect_peers();
+            }
+            introduction.advance(Time::ZERO + wait, &[], false);
+            introduction.is_ready()
+        };
+        assert!(ready_after(GRACE, false));
+        assert!(!ready_after(GRACE, true));
+        assert!(ready_after(GRACE_WITH_CONTACTS, true));
     }
 }

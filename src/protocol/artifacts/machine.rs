@@ -118,6 +118,11 @@ impl Artifacts {
         self.reconciler.is_ready()
     }
 
+    /// The node knows of addresses at which there may be peers.
+    pub fn expect_peers(&mut self) {
+        self.reconciler.expect_peers();
+    }
+
     /// The version that a put or a removal would take now.
     pub fn next_version(&self, name: &ArtifactName) -> Result<u64, PutError> {
         if !self.is_ready() {

@@ -83,6 +83,10 @@ impl Reconciler {
         self.introduction.is_ready()
     }
 
+    pub fn expect_peers(&mut self) {
+        self.introduction.expect_peers();
+    }
+
     pub fn peers(&self) -> &[Neighbour] {
         self.advertiser.peers()
     }

@@ -66,6 +66,12 @@ impl Link {
         let flags = match destination {
             Destination::Address(to) => return (Flags::UNICAST, vec![Target::Address(to)]),
             Destination::Node(node) => return (Flags::UNICAST, Vec::from_iter(self.locate(node))),
+            Destination::Link => {
+                return (
+                    Flags::GROUP,
+                    Vec::from_iter(self.settings.multicast.then_some(Target::Group)),
+                );
+            }
             _ if !self.settings.multicast => Flags::UNICAST,
             Destination::Group => Flags::GROUP,
             Destination::Voters => Flags::VOTERS,
