@@ -25,6 +25,8 @@ fn seeds_that_once_failed_pass() {
     assert_all_pass([643]);
     // A node's own message was skipped by a snapshot; two rings were founded at once.
     assert_all_pass([3378, 4173]);
+    // A node that kept missing the token never got as far as fetching what it lacked.
+    assert_all_pass([15329]);
 }
 
 #[test]

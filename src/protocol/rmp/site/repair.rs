@@ -50,7 +50,8 @@ struct Lack {
 impl Rmp {
     pub(super) fn drive_repair(&mut self, cx: &mut Context) {
         let pending = self.first_pending();
-        if !self.hears_token(cx.now) || self.is_backlogged() || pending.is_none() {
+        // The stall outlasts lapses of the token, which may come more often than its patience ends.
+        if self.is_backlogged() || pending.is_none() {
             self.repair.stalled = None;
         }
         if !self.hears_token(cx.now) || self.is_backlogged() {
