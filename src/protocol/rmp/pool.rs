@@ -23,7 +23,6 @@ pub struct Pool {
     limit: usize,
     /// Counts the slots, which orders them by age.
     arrivals: u64,
-    repairs: u64,
 }
 
 #[derive(Debug)]
@@ -38,6 +37,15 @@ pub struct Slot {
     pub nack: Retry,
     arrival: u64,
     touched: Time,
+}
+
+/// A fragment that the pool did not have.
+#[derive(Debug)]
+pub struct News {
+    /// Whether an Ack names its packet.
+    pub ordered: bool,
+    /// The packet, if it is now whole.
+    pub completed: Option<Arc<Packet>>,
 }
 
 #[derive(Debug)]
@@ -82,11 +90,11 @@ impl Slot {
 
 impl Pool {
     pub fn new(limit: usize) -> Self {
-        Self { slots: BTreeMap::new(), bytes: 0, limit, arrivals: 0, repairs: 0 }
+        Self { slots: BTreeMap::new(), bytes: 0, limit, arrivals: 0 }
     }
 
-    /// Takes in a fragment, and returns the packet if that completes it.
-    pub fn insert(&mut self, now: Time, source: NodeId, data: &pb::Data) -> Option<Arc<Packet>> {
+    /// Takes in a fragment, and says what came of it, unless it was nothing new.
+    pub fn insert(&mut self, now: Time, source: NodeId, data: &pb::Data) -> Option<News> {
         let fragment = data.fragment.as_ref()?;
         let size = fragment.size as usize;
         if size > Packet::MAX_SIZE {
@@ -111,10 +119,10 @@ impl Pool {
                 .map_or(Content::Missing, |packet| Content::Whole(Arc::new(packet)));
         }
         let (packet, new_weight) = (slot.packet().cloned(), slot.weight());
-        self.repairs += u64::from(news && slot.ordered);
+        let ordered = slot.ordered;
         self.bytes = self.bytes - weight + new_weight;
         self.shed(id);
-        packet
+        news.then_some(News { ordered, completed: packet })
     }
 
     /// Adds one of this node's own packets.
@@ -218,10 +226,5 @@ impl Pool {
         let mut next: Vec<_> = self.iter().filter(admitted).collect();
         next.sort_by_key(|(_, slot)| slot.arrival);
         next.into_iter().map(|(id, _)| id).collect()
-    }
-
-    /// Counts the fragments that have filled a hole in an ordered packet.
-    pub fn repairs(&self) -> u64 {
-        self.repairs
     }
 }

@@ -60,25 +60,26 @@ impl Rmp {
             return;
         }
         self.wake_token(cx.now, self.settings.fail_after / 8);
-        let repairs = self.pool.repairs();
-        let packet = self.pool.insert(cx.now, from, &data);
-        self.token.headway += self.pool.repairs() - repairs;
-        if let Some(packet) = packet.filter(|packet| packet.qos != Qos::Unreliable) {
+        let Some(news) = self.pool.insert(cx.now, from, &data) else { return };
+        self.token.headway += u64::from(news.ordered);
+        if let Some(packet) = news.completed.filter(|packet| packet.qos != Qos::Unreliable) {
             self.arrivals.offer(id, &packet);
         }
     }
 
     fn handle_unreliable(&mut self, now: Time, from: NodeId, data: pb::Data) {
         let id = PacketId::from(data.id);
-        if self.arrivals.just_had(id) {
+        if id.sender.node == self.me.id || self.arrivals.just_had(id) {
             return;
         }
+        // While the tree changes it can have cycles, in which repeats would multiply at each hop.
+        let Some(news) = self.transport.unreliable.insert(now, from, &data) else { return };
         if let Some(hops) = data.hops.checked_sub(1) {
             for to in self.branches(now, Some(from)) {
                 self.send(to, Kind::Data(pb::Data { hops, ..data.clone() }));
             }
         }
-        if let Some(packet) = self.transport.unreliable.insert(now, from, &data) {
+        if let Some(packet) = news.completed {
             self.transport.unreliable.remove(id);
             if packet.qos == Qos::Unreliable {
                 self.deliver_unreliable(id, &packet);

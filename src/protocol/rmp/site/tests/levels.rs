@@ -109,6 +109,24 @@ fn a_minority_refuses_and_never_publishes_what_it_refused() {
 }
 
 #[test]
+fn a_cycle_of_followers_passes_an_unreliable_fragment_on_once() {
+    let mut script = Script::ring(4);
+    for (site, follower) in (A..=D).flat_map(|site| (A..=D).map(move |other| (site, other))) {
+        if site != follower {
+            script.sites[site].rmp.relaying.tree.handle_follow(script.now, node_id(follower));
+        }
+    }
+    // The packet never becomes whole, so no site can tell by its id that it has had it.
+    script.pass_only(
+        |hop| !matches!(hop.kind, Kind::Data(data) if data.fragment.as_ref().unwrap().offset > 0),
+    );
+    script.publish(A, Qos::Unreliable, &"x".repeat(2000));
+    (A..=D).cycle().take(16).for_each(|site| _ = script.step(site));
+    let frames = script.sent.iter().filter(|(_, kind)| matches!(kind, Kind::Data(_))).count();
+    assert!((8..=20).contains(&frames), "{frames}");
+}
+
+#[test]
 fn a_full_outbox_refuses() {
     let mut tiny = settings(A, 3);
     tiny.limits.outbox = 1000;
