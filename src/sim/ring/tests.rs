@@ -27,6 +27,8 @@ fn seeds_that_once_failed_pass() {
     assert_all_pass([3378, 4173]);
     // A node that kept missing the token never got as far as fetching what it lacked.
     assert_all_pass([15329]);
+    // An unreliable fragment multiplied in a cycle of the relay's tree.
+    assert_all_pass([27011]);
 }
 
 #[test]
