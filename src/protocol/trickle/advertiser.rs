@@ -10,7 +10,8 @@ use crate::model::{NodeId, Rng, Time};
 use crate::wire::Destination;
 
 /// How many peers beyond the link are told in an interval while there is news. At rest it is one.
-const FAN_OUT: usize = 3;
+/// In a young overlay some nodes are in very few views, so news must cover most of each view.
+const FAN_OUT: usize = 8;
 
 /// For how many doublings of the shortest interval a change counts as news.
 const NEWS_DOUBLINGS: u32 = 3;
@@ -44,6 +45,8 @@ pub struct Advertiser {
     peers: Vec<Neighbour>,
     /// No one on the link has agreed with us since we last advertised there.
     unanswered: bool,
+    /// There has been a change or a disagreement. The short intervals after a start are no news.
+    stirred: bool,
     due: BTreeSet<Destination>,
 }
 
@@ -55,6 +58,7 @@ impl Advertiser {
             overlay: Trickle::new(Settings { redundancy: 0, ..settings }, now, rng),
             peers: Vec::new(),
             unanswered: false,
+            stirred: false,
             due: BTreeSet::new(),
         }
     }
@@ -79,6 +83,7 @@ impl Advertiser {
 
     /// Someone advertised something else.
     pub fn hear_inconsistent(&mut self, now: Time, rng: &mut Rng, via: Via) {
+        self.stirred = true;
         match via {
             Via::Multicast => self.link.reset(now, rng),
             Via::Unicast => self.overlay.reset(now, rng),
@@ -87,6 +92,7 @@ impl Advertiser {
 
     /// What this node advertises has changed.
     pub fn reset(&mut self, now: Time, rng: &mut Rng) {
+        self.stirred = true;
         self.link.reset(now, rng);
         self.overlay.reset(now, rng);
     }
@@ -116,7 +122,8 @@ impl Advertiser {
         }
         if self.overlay.handle_timeout(now, rng) {
             let news = self.settings.interval_min.saturating_mul(1 << NEWS_DOUBLINGS);
-            self.pick_peers(rng, false, if self.overlay.interval() <= news { FAN_OUT } else { 1 });
+            let has_news = self.stirred && self.overlay.interval() <= news;
+            self.pick_peers(rng, false, if has_news { FAN_OUT } else { 1 });
         }
     }
 
