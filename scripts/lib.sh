@@ -4,11 +4,11 @@
 # Debian keeps ip and nft off an ordinary user's path.
 PATH=$PATH:/usr/sbin:/sbin:$HOME/.cargo/bin
 
-# need COMMAND:PACKAGE... installs the package of each command that is missing.
+# need COMMAND:PACKAGE... installs the package of each command, or absolute path, that is missing.
 need() {
     local pair missing=() as_root=()
     for pair in "$@"; do
-        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+        command -v "${pair%%:*}" >/dev/null || [[ ${pair} == /* && -e ${pair%%:*} ]] || missing+=("${pair#*:}")
     done
     ((${#missing[@]} > 0)) || return 0
     if ! command -v apt-get >/dev/null; then

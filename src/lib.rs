@@ -30,11 +30,13 @@ mod node;
 mod protocol;
 mod sim;
 mod storage;
+mod units;
 mod wire;
 
 pub use api::{
-    ArtifactStatus, Event, Message, NodeStatus, OutboxStatus, PeerStatus, Receipt, RingChange,
-    RingStatus, Role, Rollout, RolloutNode, RolloutState, SeqRange, Status, SubsystemStatus,
+    ActionStatus, ArtifactStatus, Detection, DetectionStatus, Event, Message, NodeStatus,
+    OutboxStatus, PeerStatus, Receipt, RingChange, RingStatus, Role, Rollout, RolloutNode,
+    RolloutState, RulePhase, RuleStatus, SeqRange, Status, SubsystemStatus,
 };
 pub use client::{
     Client, Download, Error, ErrorKind, PublishOptions, Publisher, Receipts, SigningKey, Start,

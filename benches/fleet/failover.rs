@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use redy::{Client, PublishOptions};
 
+use crate::common::{Table, Timings};
 use crate::fleet;
 use crate::support::{Lab, Node, PATIENCE};
-use crate::table::{Table, Timings};
 
 const TARGET: Duration = Duration::from_millis(800);
 const LEAST_KILLS: usize = 10;

@@ -1,13 +1,12 @@
 //! A site as `config/lan.toml` describes it, and what the kernel counts about it.
 
-use std::fs;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use redy::{Client, Status};
 use tokio::runtime::{self, Runtime};
 
-use crate::support::{Cluster, Lab, Node, Traffic};
+use crate::support::{Cluster, Lab, Traffic};
 
 /// The size of the fleet in most benchmarks.
 pub const NODES: u8 = 32;
@@ -63,17 +62,11 @@ pub fn total(lab: &Lab, counter: fn(Traffic) -> u64) -> u64 {
 }
 
 /// The most memory that any of the daemons has had resident, in bytes.
-pub fn peak_memory(cluster: &mut Cluster) -> u64 {
-    cluster.iter_mut().map(|node| proc_field(node, "status", "VmHWM:") * 1024).max().unwrap()
+pub fn peak_memory(cluster: &Cluster) -> u64 {
+    cluster.iter().map(|node| node.proc_field("status", "VmHWM:") * 1024).max().unwrap()
 }
 
 /// The bytes that the daemons have written to storage, their own logs included.
-pub fn bytes_written(cluster: &mut Cluster) -> u64 {
-    cluster.iter_mut().map(|node| proc_field(node, "io", "write_bytes:")).sum()
-}
-
-fn proc_field(node: &mut Node, file: &str, label: &str) -> u64 {
-    let text = fs::read_to_string(format!("/proc/{}/{file}", node.daemon().id())).unwrap();
-    let value = text.lines().find_map(|line| line.strip_prefix(label)).unwrap();
-    value.split_whitespace().next().unwrap().parse().unwrap()
+pub fn bytes_written(cluster: &Cluster) -> u64 {
+    cluster.iter().map(|node| node.proc_field("io", "write_bytes:")).sum()
 }

@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use bytesize::ByteSize;
 
+use crate::common::Table;
 use crate::fleet;
 use crate::support::{Lab, Node, messages, noise};
-use crate::table::Table;
 
 const NODES: u8 = 100;
 const MESSAGES_EACH: usize = 10;

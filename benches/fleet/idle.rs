@@ -3,10 +3,10 @@
 use std::thread;
 use std::time::Duration;
 
+use crate::common::Table;
 use crate::fleet::{self, NODES};
 use crate::serf::Serf;
 use crate::support::{Cluster, Lab, Node};
-use crate::table::Table;
 
 /// Lets the gossip about the start die down.
 const SETTLING: Duration = Duration::from_secs(20);
@@ -25,11 +25,11 @@ pub fn run(table: &mut Table) {
 
     let packets = || labs.each_ref().map(|lab| fleet::total(lab, |it| it.packets_sent));
     let files = |cluster: &Cluster| cluster.iter().map(Node::files).collect::<Vec<_>>();
-    let (files_before, written_before) = (files(&cluster), fleet::bytes_written(&mut cluster));
+    let (files_before, written_before) = (files(&cluster), fleet::bytes_written(&cluster));
     let before = packets();
     thread::sleep(WINDOW);
     let after = packets();
-    let written = fleet::bytes_written(&mut cluster) - written_before;
+    let written = fleet::bytes_written(&cluster) - written_before;
     let changed =
         files(&cluster).iter().zip(&files_before).filter(|(now, then)| now != then).count();
 

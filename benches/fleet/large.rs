@@ -6,9 +6,9 @@ use std::time::Duration;
 use bytesize::{ByteSize, MIB};
 use rustix::fs::statvfs;
 
+use crate::common::Table;
 use crate::fleet::{self, NODES};
 use crate::support::{Lab, noise};
-use crate::table::Table;
 
 const LARGE: u64 = 64 * MIB;
 const HUGE: u64 = 10 * LARGE;
@@ -62,11 +62,7 @@ fn transfer(lab: &Lab, size: u64) -> Transfer {
     let time = fleet::distribute(&cluster, "large", &content);
     let sent = fleet::total(lab, |it| it.bytes_sent) - before;
     assert!(cluster.last().unwrap().artifact("large") == content, "the content changed on its way");
-    Transfer {
-        copies: sent as f64 / size as f64,
-        peak_memory: fleet::peak_memory(&mut cluster),
-        time,
-    }
+    Transfer { copies: sent as f64 / size as f64, peak_memory: fleet::peak_memory(&cluster), time }
 }
 
 fn report_copies(table: &mut Table, condition: &str, transfer: &Transfer, target: f64) {

@@ -1,8 +1,11 @@
 //! Measures fleets of real daemons in network namespaces. `docs/performance.md` gives the method.
 
+#[path = "../common/mod.rs"]
+pub mod common;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
 
+mod automation;
 mod failover;
 mod fleet;
 mod hundred;
@@ -10,25 +13,12 @@ mod idle;
 mod large;
 mod serf;
 mod small;
-mod table;
 
-use std::env;
 use std::process::ExitCode;
 
-use clap::{Parser, ValueEnum};
-use rustix::process::geteuid;
+use clap::ValueEnum;
 
-use crate::table::Table;
-
-#[derive(Parser)]
-#[command(bin_name = "cargo bench --bench fleet --")]
-struct Arguments {
-    /// What to measure; everything by default
-    benchmarks: Vec<Benchmark>,
-    /// Passed by `cargo bench`, but not by `cargo test --all-targets`.
-    #[arg(long, hide = true)]
-    bench: bool,
-}
+use crate::common::Table;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Benchmark {
@@ -42,9 +32,23 @@ enum Benchmark {
     Large,
     /// One log and one artifact at 100 nodes
     Hundred,
+    /// Takeover, latency and rate of a subsystem
+    Automation,
 }
 
-impl Benchmark {
+impl common::Benchmark for Benchmark {
+    fn tools(self) -> &'static [(&'static str, &'static str)] {
+        match self {
+            Self::Idle | Self::Small => &[("serf", "serf")],
+            Self::Large => &[("nft", "nftables")],
+            Self::Failover | Self::Hundred | Self::Automation => &[],
+        }
+    }
+
+    fn check(self) -> Result<(), String> {
+        if matches!(self, Self::Large) { large::check_disk_space() } else { Ok(()) }
+    }
+
     fn run(self, table: &mut Table) {
         match self {
             Self::Failover => failover::run(table),
@@ -52,51 +56,11 @@ impl Benchmark {
             Self::Small => small::run(table),
             Self::Large => large::run(table),
             Self::Hundred => hundred::run(table),
+            Self::Automation => automation::run(table),
         }
-    }
-
-    /// The programs that it runs, each with its Debian package.
-    fn tools(self) -> impl Iterator<Item = (&'static str, &'static str)> {
-        let own = match self {
-            Self::Idle | Self::Small => Some(("serf", "serf")),
-            Self::Large => Some(("nft", "nftables")),
-            Self::Failover | Self::Hundred => None,
-        };
-        [("ip", "iproute2"), ("unshare", "util-linux"), ("nsenter", "util-linux")]
-            .into_iter()
-            .chain(own)
     }
 }
 
 fn main() -> ExitCode {
-    if !env::args().any(|argument| argument == "--bench") {
-        return ExitCode::SUCCESS;
-    }
-    let mut benchmarks = Arguments::parse().benchmarks;
-    if benchmarks.is_empty() {
-        benchmarks = Benchmark::value_variants().to_vec();
-    }
-    if let Err(problem) = check_machine(&benchmarks) {
-        eprintln!("error: {problem}");
-        return ExitCode::FAILURE;
-    }
-    let mut table = Table::start();
-    benchmarks.iter().for_each(|benchmark| benchmark.run(&mut table));
-    table.finish()
-}
-
-fn check_machine(benchmarks: &[Benchmark]) -> Result<(), String> {
-    if !geteuid().is_root() {
-        return Err("the benchmarks make network namespaces; run them as root".to_owned());
-    }
-    let path = env::var_os("PATH").unwrap_or_default();
-    for (program, package) in benchmarks.iter().flat_map(|it| it.tools()) {
-        if !env::split_paths(&path).any(|directory| directory.join(program).is_file()) {
-            return Err(format!("`{program}` is missing; on Debian, `apt-get install {package}`"));
-        }
-    }
-    if benchmarks.iter().any(|it| matches!(it, Benchmark::Large)) {
-        large::check_disk_space()?;
-    }
-    Ok(())
+    common::main::<Benchmark>()
 }

@@ -7,10 +7,10 @@ use std::time::{Duration, SystemTime};
 
 use tempfile::TempDir;
 
+use crate::common::{Table, Timings};
 use crate::fleet::{self, NODES};
 use crate::serf::Serf;
 use crate::support::{Lab, wait_for};
-use crate::table::{Table, Timings};
 
 const ROUNDS: usize = 9;
 /// Serf takes no more than 512 bytes.

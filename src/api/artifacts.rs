@@ -1,5 +1,6 @@
 //! What the artifact routes ask of the event loop, and how its refusals reach clients.
 
+use std::fmt;
 use std::fs::File;
 
 use axum::http::StatusCode;
@@ -42,6 +43,22 @@ pub struct Change {
     /// The version that it must become. By default it takes the next.
     pub version: Option<u64>,
     pub signature: Option<String>,
+}
+
+/// A test of an artifact's whole content.
+pub struct Vetting {
+    /// The test fails anything longer, so no more need be read.
+    pub limit: usize,
+    /// It may take long, and its error says what is wrong.
+    pub check: Check,
+}
+
+type Check = Box<dyn FnOnce(&[u8]) -> Result<(), String> + Send>;
+
+impl fmt::Debug for Vetting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Vetting").field("limit", &self.limit).finish_non_exhaustive()
+    }
 }
 
 /// What a node would ask of the next version of an artifact.

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
-use super::artifacts::{ArtifactRequest, Reply};
+use super::artifacts::{ArtifactRequest, Reply, Vetting};
 use super::query::Terms;
 use super::{Problem, Status};
 use crate::model::Qos;
+use crate::protocol::artifacts::ArtifactName;
+use crate::protocol::governance::{Detected, Rejection};
 use crate::protocol::rmp::{
     Batch, Command, CommandError, Delivery, Outcome, PublisherId, Receipt, Refusal, Start,
     Submission,
@@ -41,6 +44,16 @@ pub enum Request {
         reply: oneshot::Sender<Result<(), CommandError>>,
     },
     Artifact(ArtifactRequest),
+    /// Asks what an artifact's content must pass before it is put, if anything.
+    Vetting {
+        name: ArtifactName,
+        reply: oneshot::Sender<Option<Vetting>>,
+    },
+    Detect {
+        unit: String,
+        raw: Bytes,
+        reply: oneshot::Sender<Result<Detected, Rejection>>,
+    },
 }
 
 /// The sending side of the event loop's queue, with the budgets that bound publishing.
@@ -109,6 +122,16 @@ impl Inbox {
     ) -> Result<T, Problem> {
         let answer = self.send(|reply| Request::Artifact(request(reply))).await?;
         answer.await.map_err(|_| Refusal::Stopping)?
+    }
+
+    pub(super) async fn vetting(&self, name: ArtifactName) -> Result<Option<Vetting>, Problem> {
+        let answer = self.send(|reply| Request::Vetting { name, reply }).await?;
+        answer.await.map_err(|_| Refusal::Stopping.into())
+    }
+
+    pub(super) async fn detect(&self, unit: String, raw: Bytes) -> Result<Detected, Problem> {
+        let outcome = self.send(|reply| Request::Detect { unit, raw, reply }).await?;
+        Ok(outcome.await.map_err(|_| Problem::interrupted())??)
     }
 
     /// Sends a request that has no answer, and that the daemon can do without if its queue is full.

@@ -17,6 +17,7 @@ mod server;
 #[cfg(test)]
 pub mod stand_in;
 mod status;
+mod subsystem;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +28,7 @@ pub use problem::{Problem, ProblemBody, Verdict};
 pub use receipt::{Receipt, Run};
 pub use rollout::{Rollout, RolloutNode, RolloutState};
 pub use server::{IDLE_TIMEOUT, Server};
-pub use status::{
-    ArtifactStatus, NodeStatus, OutboxStatus, PeerStatus, RingStatus, Role, Status, SubsystemStatus,
+pub use status::{ArtifactStatus, NodeStatus, OutboxStatus, PeerStatus, RingStatus, Role, Status};
+pub use subsystem::{
+    ActionStatus, Detection, DetectionStatus, RulePhase, RuleStatus, SubsystemStatus,
 };

@@ -44,6 +44,12 @@ pub struct SubscribeQuery {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+pub struct DetectQuery {
+    pub timeout: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ForgetQuery {
     pub name: String,
 }
@@ -96,6 +102,12 @@ impl PublishQuery {
             return Err(unlogged());
         }
         Ok(terms)
+    }
+}
+
+impl DetectQuery {
+    pub fn timeout(&self) -> Result<Duration, Problem> {
+        Ok(duration("timeout", self.timeout.as_deref())?.unwrap_or(DEFAULT_TIMEOUT))
     }
 }
 

@@ -7,6 +7,8 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::SubsystemStatus;
+
 /// A node's view of itself and its cluster.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -108,17 +110,6 @@ pub struct ArtifactStatus {
     pub size: u64,
     /// The hash of the content, in hexadecimal.
     pub hash: String,
-}
-
-/// A group of nodes that share detection and action units.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct SubsystemStatus {
-    /// Its `subsystem.name`.
-    pub name: String,
-    /// The name of the node that decides for it, if one does.
-    pub principal: Option<String>,
 }
 
 /// Messages published with `queue` that still wait on a node.

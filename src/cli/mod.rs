@@ -3,8 +3,10 @@
 //! A command has an `Args` and a `run`, which returns a [`Failure`] rather than exiting.
 
 mod artifact;
+mod bench;
 mod check;
 mod demo;
+mod detect;
 mod failure;
 mod global;
 mod keygen;
@@ -43,7 +45,7 @@ enum Command {
     Demo(demo::Args),
     /// Make a cluster key
     Keygen(keygen::Args),
-    /// Validate the configuration, and print the effective settings
+    /// Validate the configuration and the rules, and print the effective settings
     Check(check::Args),
     /// Show this node, its ring, its peers and its artifacts
     Status(status::Args),
@@ -52,12 +54,17 @@ enum Command {
     Publish(publish::Args),
     /// Print messages as they are delivered
     Subscribe(subscribe::Args),
+    /// Give a detection unit a reading
+    #[command(after_help = EXIT_STATUSES)]
+    Detect(detect::Args),
     /// Spread files to every node
     #[command(subcommand)]
     Artifact(artifact::Args),
     /// Change who votes, or start again after losing most voters
     #[command(subcommand)]
     Ring(ring::Args),
+    /// Measure the rate and the latency of a running cluster
+    Bench(bench::Args),
     /// Run the protocols on virtual time, to see what settings do
     #[command(subcommand)]
     Sim(sim::Args),
@@ -74,8 +81,10 @@ pub fn main() -> ExitCode {
         Command::Status(args) => block_on(status::run(args, &global)),
         Command::Publish(args) => block_on(publish::run(args, &global)),
         Command::Subscribe(args) => block_on(subscribe::run(args, &global)),
+        Command::Detect(args) => block_on(detect::run(args, &global)),
         Command::Artifact(args) => block_on(artifact::run(args, &global)),
         Command::Ring(args) => block_on(ring::run(args, &global)),
+        Command::Bench(args) => block_on(bench::run(args, &global)),
         Command::Sim(args) => sim::run(args, &global),
     };
     result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)

@@ -111,7 +111,9 @@ impl Error {
         let Problem { code, message, outcome, .. } = problem.into();
         let kind = match outcome {
             Verdict::Unknown => ErrorKind::Unknown,
-            Verdict::Refused if code.starts_with("invalid_") => ErrorKind::Invalid,
+            Verdict::Refused if code.starts_with("invalid_") || code == "unknown_unit" => {
+                ErrorKind::Invalid
+            }
             Verdict::Refused if code == "unauthorized" => ErrorKind::Unreachable,
             Verdict::Refused => ErrorKind::Refused,
         };

@@ -16,7 +16,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
+use bytes::Bytes;
 use hyper::Method;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
@@ -27,8 +29,8 @@ pub use publisher::{Publisher, Receipts};
 pub use subscription::{Start, Subscription};
 
 use self::transport::{PATIENCE, Transport, request};
-use crate::api::Status;
-use crate::api::query::{ForgetQuery, NoQuery, StatusQuery};
+use crate::api::query::{DetectQuery, ForgetQuery, NoQuery, StatusQuery};
+use crate::api::{Detection, Status};
 
 /// How to reach one daemon.
 ///
@@ -68,6 +70,20 @@ impl Client {
                 result => return result,
             }
         }
+    }
+
+    /// Gives one of the node's detection units a reading, as a device would send it: JSON, or else
+    /// text. Waits for at most `timeout` until it is committed or, without a quorum, queued.
+    pub async fn detect(
+        &self,
+        unit: &str,
+        reading: impl Into<Bytes>,
+        timeout: Duration,
+    ) -> Result<Detection, Error> {
+        let path = format!("/v1/detect/{}", utf8_percent_encode(unit, NON_ALPHANUMERIC));
+        let query = DetectQuery { timeout: Some(duration_text(timeout)) };
+        let request = request(Method::POST, &path, &query, reading.into().into())?;
+        self.transport.call_json(request, timeout.saturating_add(PATIENCE)).await
     }
 
     /// Takes this node out of the roster. It is a listener until it is restarted.

@@ -13,7 +13,7 @@ pub enum Error {
     Malformed { origin: Origin, problem: String },
     /// A value is wrong, alone or together with another.
     #[error("{origin}: `{key}`: {problem}")]
-    Invalid { origin: Origin, key: &'static str, problem: String },
+    Invalid { origin: Origin, key: String, problem: String },
     #[error("{origin}: `{}` is not a setting; the nearest is `{nearest}`", key.escape_debug())]
     Unknown { origin: Origin, key: String, nearest: String },
 }

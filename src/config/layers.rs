@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::Overrides;
 use super::error::{Error, Origin};
-use super::text::{line_at, read_text};
+use super::text::{describe_syntax_error, line_at, read_text};
 use super::values::Parsed;
 
 const PREFIX: &str = "REDY";
@@ -36,7 +36,7 @@ pub struct Layers {
     merged: config::Config,
     origins: Origins,
     /// The keys that have been asked for. No others exist.
-    known: BTreeSet<&'static str>,
+    known: BTreeSet<String>,
 }
 
 type Origins = BTreeMap<String, Origin>;
@@ -71,7 +71,7 @@ impl Layers {
     /// so that a value means the same in every layer.
     pub fn get<T>(
         &mut self,
-        key: &'static str,
+        key: &str,
         parse: impl Fn(&str) -> Parsed<T>,
     ) -> Result<Option<T>, Error> {
         let parsed = self.value(key).map(|value| parse(text_of(value)?.trim()));
@@ -81,7 +81,7 @@ impl Layers {
     /// A setting, or else `default`, which is written as a user would write it.
     pub fn get_or<T>(
         &mut self,
-        key: &'static str,
+        key: &str,
         default: &str,
         parse: impl Fn(&str) -> Parsed<T>,
     ) -> Result<T, Error> {
@@ -94,7 +94,7 @@ impl Layers {
     /// A list, empty if it was not written. Its items keep their spaces, except in a variable.
     pub fn list<T>(
         &mut self,
-        key: &'static str,
+        key: &str,
         parse: impl Fn(&str) -> Parsed<T>,
     ) -> Result<Vec<T>, Error> {
         let items = match (self.value(key).map(|value| value.kind), self.origin(key)) {
@@ -110,15 +110,35 @@ impl Layers {
         items.map_err(|problem| self.invalid(key, problem))
     }
 
+    /// A number that may have a fraction.
+    pub fn real(&mut self, key: &str) -> Result<Option<f64>, Error> {
+        let real = self.value(key).map(|value| match value.kind {
+            ValueKind::Float(real) => Some(real),
+            _ => text_of(value).ok()?.trim().parse().ok(),
+        });
+        let finite = real.map(|real| real.filter(|real| real.is_finite()).ok_or(()));
+        finite.transpose().map_err(|()| self.invalid(key, "write a number, such as 0.5"))
+    }
+
+    /// The names of the tables within a section, each with where it was first written.
+    pub fn tables(&mut self, section: &str) -> BTreeMap<String, Origin> {
+        self.known.insert(format!("{section}.NAME.mqtt"));
+        let table = |(key, origin): (&String, &Origin)| {
+            let (name, _) = key.strip_prefix(section)?.strip_prefix('.')?.split_once('.')?;
+            Some((name.to_owned(), origin.clone()))
+        };
+        self.origins.iter().rev().filter_map(table).collect()
+    }
+
     /// An absolute path, or `None` if it is empty or was not written.
-    pub fn path(&mut self, key: &'static str) -> Result<Option<PathBuf>, Error> {
+    pub fn path(&mut self, key: &str) -> Result<Option<PathBuf>, Error> {
         let text = self.get(key, |text| Ok(text.to_owned()))?.filter(|text| !text.is_empty());
         text.map(|text| self.resolve(key, &text)).transpose()
     }
 
     /// Makes a path absolute. One in a file starts from that file's directory, others from the
     /// working directory, and `~` is the home directory, since no shell is there to expand it.
-    pub fn resolve(&self, key: &'static str, text: &str) -> Result<PathBuf, Error> {
+    pub fn resolve(&self, key: &str, text: &str) -> Result<PathBuf, Error> {
         if text.contains(char::is_control) {
             let problem = format!("{text:?} has a control character; separate directories with /");
             return Err(self.invalid(key, problem));
@@ -138,11 +158,18 @@ impl Layers {
 
     /// Fails on a key that was written and never asked for.
     pub fn refuse_unread(&self) -> Result<(), Error> {
+        self.refuse_unread_under("")
+    }
+
+    /// The same, for the keys that start with `prefix`.
+    pub fn refuse_unread_under(&self, prefix: &str) -> Result<(), Error> {
         let is_known = |key: &str| match key.strip_suffix('.') {
             Some(_) => self.known.iter().any(|known| known.starts_with(key)),
             None => self.known.contains(key),
         };
-        let Some((key, origin)) = self.origins.iter().find(|(key, _)| !is_known(key)) else {
+        let Some((key, origin)) =
+            self.origins.iter().find(|(key, _)| key.starts_with(prefix) && !is_known(key))
+        else {
             return Ok(());
         };
         let key = key.trim_end_matches('.');
@@ -157,17 +184,21 @@ impl Layers {
         self.origins.get(key).unwrap_or(&Origin::Default)
     }
 
-    pub fn invalid(&self, key: &'static str, problem: impl Into<String>) -> Error {
-        Error::Invalid { origin: self.origin(key).clone(), key, problem: problem.into() }
+    pub fn invalid(&self, key: &str, problem: impl Into<String>) -> Error {
+        Error::Invalid {
+            origin: self.origin(key).clone(),
+            key: key.to_owned(),
+            problem: problem.into(),
+        }
     }
 
-    fn value(&mut self, key: &'static str) -> Option<Value> {
-        self.known.insert(key);
+    fn value(&mut self, key: &str) -> Option<Value> {
+        self.known.insert(key.to_owned());
         self.merged.get(key).ok()
     }
 
     /// The name counts for more than the section: a right name is often in the wrong section.
-    fn nearest(&self, key: &str) -> &'static str {
+    fn nearest(&self, key: &str) -> &str {
         fn name(key: &str) -> &str {
             key.rsplit_once('.').map_or(key, |(_, name)| name)
         }
@@ -175,7 +206,7 @@ impl Layers {
         let likeness = |known: &str| {
             strsim::jaro_winkler(&key, known) + 2.0 * strsim::jaro_winkler(name(&key), name(known))
         };
-        let known = self.known.iter().copied();
+        let known = self.known.iter().map(String::as_str);
         known.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
     }
 }
@@ -194,37 +225,31 @@ fn file_layer(
 ) -> Result<config::File<config::FileSourceString, FileFormat>, Error> {
     let text = read_text("configuration file", path)?;
     // The `config` crate keeps no positions, so the file is parsed once more for them.
-    let document = DeTable::parse(&text).map_err(|error| syntax_error(path, &text, &error))?;
-    let mut note = |key: String, offset| {
+    let document = DeTable::parse(&text).map_err(|error| {
+        let (line, problem) = describe_syntax_error(&text, &error);
+        Error::at_line(path, line, problem)
+    })?;
+    note_keys(document.get_ref(), "", &mut |key, offset| {
         origins.insert(key, Origin::Line(path.to_owned(), line_at(&text, offset)));
-    };
-    for (section, content) in document.get_ref() {
-        match content.get_ref() {
-            // The final dot tells an empty section from a value of the same name.
-            DeValue::Table(table) if table.is_empty() => {
-                note(format!("{}.", section.get_ref()), section.span().start);
-            }
-            DeValue::Table(table) => table.keys().for_each(|name| {
-                note(format!("{}.{}", section.get_ref(), name.get_ref()), name.span().start);
-            }),
-            _ => note(section.get_ref().to_string(), section.span().start),
-        }
-    }
+    });
     Ok(config::File::from_str(&text, FileFormat::Toml))
 }
 
-/// Does not quote the line: the file may be a key file, given by mistake.
-fn syntax_error(path: &Path, text: &str, error: &toml::de::Error) -> Error {
-    let number = line_at(text, error.span().map_or(0, |span| span.start));
-    let line = text.lines().nth(number - 1).unwrap_or_default();
-    let fix = if line.contains(['“', '”', '„', '‘', '’']) {
-        "replace the curly quotes with straight ones"
-    } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
-        "replace the no-break space with an ordinary one"
-    } else {
-        r#"write each setting once, as key = "text", key = 7 or key = ["a", "b"]"#
-    };
-    Error::at_line(path, number, format!("this is not TOML ({}); {fix}", error.message()))
+/// Gives `note` each key, and where it begins. Only units are tables within a section.
+fn note_keys(table: &DeTable, prefix: &str, note: &mut impl FnMut(String, usize)) {
+    for (name, content) in table {
+        let key = format!("{prefix}{}", name.get_ref());
+        match content.get_ref() {
+            DeValue::Table(table) if matches!(prefix, "" | "detection." | "action.") => {
+                // The final dot tells an empty table from a value of the same name.
+                if table.is_empty() {
+                    note(format!("{key}."), name.span().start);
+                }
+                note_keys(table, &format!("{key}."), note);
+            }
+            _ => note(key, name.span().start),
+        }
+    }
 }
 
 fn environment_layer(

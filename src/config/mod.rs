@@ -4,6 +4,7 @@
 //! the flags. A [`Config`] that was loaded is valid as a whole, and its paths are absolute.
 
 mod address;
+pub mod automation;
 mod error;
 mod layers;
 mod locate;
@@ -14,6 +15,7 @@ mod sections;
 #[cfg(test)]
 mod tests;
 mod text;
+mod url;
 mod values;
 
 use std::path::{Path, PathBuf};
@@ -21,15 +23,18 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 pub use self::address::HostPort;
+use self::automation::Automation;
 pub use self::error::Error;
 use self::layers::{Environment, Layers};
 pub use self::locate::{client_socket, client_token_file};
-pub use self::secrets::{Key, Secrets, key_file_text, read_token};
+pub use self::secrets::{Key, Secret, Secrets, key_file_text, read_token};
 pub use self::sections::*;
-pub use self::values::parse_duration;
+pub use self::text::{decode_text, describe_syntax_error, line_at, read_long_text, read_text};
+pub use self::url::Url;
+pub use self::values::{parse_duration, parse_size};
 
 /// Every setting of a node. Serialising it gives a file that loads again, and no secret.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Config {
     pub node: Node,
     pub network: Network,
@@ -41,6 +46,8 @@ pub struct Config {
     pub api: Api,
     pub metrics: Metrics,
     pub log: Log,
+    #[serde(flatten)]
+    pub automation: Option<Automation>,
     #[serde(skip)]
     pub secrets: Secrets,
 }

@@ -8,7 +8,7 @@ use super::layers::Layers;
 use super::locate::{SOCKET_NAME, state_directory};
 use super::sections::*;
 use super::values::{self, choice, duration, number, or_none, size};
-use super::{Config, Error, Secrets};
+use super::{Config, Error, Secrets, automation};
 use crate::model::MAX_VOTERS;
 
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -30,6 +30,7 @@ pub fn config(from: &mut Layers) -> Result<Config, Error> {
         api: api(from, &node)?,
         metrics: metrics(from)?,
         log: log(from)?,
+        automation: automation::read(from)?,
         node,
         network,
         secrets: Secrets::default(),
@@ -109,7 +110,7 @@ fn artifacts(from: &mut Layers) -> Result<Artifacts, Error> {
 }
 
 /// A program and its arguments. As in a shell, a program without a `/` is looked up in `PATH`.
-fn command(from: &mut Layers, key: &'static str) -> Result<Vec<String>, Error> {
+pub fn command(from: &mut Layers, key: &str) -> Result<Vec<String>, Error> {
     let mut words = from.list(key, |word| Ok(word.to_owned()))?;
     if let Some(program) = words.first_mut() {
         *program = match program.trim() {

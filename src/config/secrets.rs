@@ -21,6 +21,16 @@ pub struct Secrets {
     pub token: Option<String>,
 }
 
+/// A password or a token, which is never printed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Secret").finish_non_exhaustive()
+    }
+}
+
 impl Secrets {
     pub(super) fn read(config: &Config) -> Result<Self, Error> {
         let keys = config.network.key_file.as_deref().map(read_keys).transpose()?;
@@ -67,6 +77,14 @@ fn read_keys(path: &Path) -> Result<Vec<Key>, Error> {
         return Err(Error::in_file(path, format!("the key file holds no key; {FIX}")));
     }
     Ok(keys)
+}
+
+/// Reads a password: one line, without the spaces around it.
+pub(super) fn read_password(path: &Path) -> Result<Secret, Error> {
+    match read_text("password file", path)?.trim() {
+        password if password.lines().count() == 1 => Ok(Secret(password.to_owned())),
+        _ => Err(Error::in_file(path, "a password file holds one line; write just the password")),
+    }
 }
 
 /// Reads a bearer token: one line that an HTTP header can carry.

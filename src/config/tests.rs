@@ -3,21 +3,20 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::values::parse_size;
 use super::*;
 
 const KEY: Key = [0xab; 32];
 const MINISIGN_KEY: &str = "RWQf6LRCGA9i53mlYecO4IzT51TGPpvWucNSCh1CBM0QTaLn73Y7GFO3";
 
 /// A directory with a key file and a token file, and the sources of one load.
-struct Site {
+pub(super) struct Site {
     directory: TempDir,
     variables: Vec<(String, String)>,
     flags: Overrides,
 }
 
 impl Site {
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
         let site = Self { directory, variables: Vec::new(), flags: Overrides::default() };
         site.write("cluster.key", key_file_text(&KEY));
@@ -25,16 +24,16 @@ impl Site {
         site.with("HOME", "/home/pi")
     }
 
-    fn with(mut self, name: &str, value: &str) -> Self {
+    pub(super) fn with(mut self, name: &str, value: &str) -> Self {
         self.variables.push((name.to_owned(), value.to_owned()));
         self
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub(super) fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }
 
-    fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+    pub(super) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         fs::write(self.path(name), content).unwrap();
         self.path(name)
     }
@@ -45,13 +44,13 @@ impl Site {
         Layers::load(Some(&file), Environment(variables.collect()), &self.flags)
     }
 
-    fn load(&self, file: impl AsRef<[u8]>) -> Result<Config, Error> {
+    pub(super) fn load(&self, file: impl AsRef<[u8]>) -> Result<Config, Error> {
         Config::from_layers(self.layers(file)?)
     }
 
     /// Asserts that the error, without this site's directory, starts with `expected`.
     #[track_caller]
-    fn refuses(&self, file: impl AsRef<[u8]>, expected: &str) {
+    pub(super) fn refuses(&self, file: impl AsRef<[u8]>, expected: &str) {
         let error = self.load(file).unwrap_err().to_string();
         let error = error.replace(self.path("").to_str().unwrap(), "");
         assert!(error.starts_with(expected), "{error}");

@@ -1,4 +1,4 @@
-//! Reads small text files as editors save them.
+//! Reads text files as editors save them.
 
 use std::fs::File;
 use std::io::Read as _;
@@ -7,19 +7,30 @@ use std::path::Path;
 use super::Error;
 
 /// A path given by mistake may name something huge, or endless.
-const MAX_BYTES: u64 = 1 << 20;
+const USUAL_LIMIT: u64 = 1 << 20;
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n` alone.
-/// `what` names the kind of file in errors.
+/// Reads a small file with [`decode_text`].
 pub fn read_text(what: &'static str, path: &Path) -> Result<String, Error> {
+    read_long_text(what, path, USUAL_LIMIT)
+}
+
+/// The same for a file of up to `limit` bytes.
+pub fn read_long_text(what: &'static str, path: &Path, limit: u64) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
         .map_err(|cause| Error::Unreadable { what, path: path.to_owned(), cause })?;
-    if bytes.len() as u64 > MAX_BYTES {
-        return Err(Error::in_file(path, format!("a {what} holds at most 1 MiB; check the path")));
+    if bytes.len() as u64 > limit {
+        let problem = format!("a {what} holds at most {} MiB; check the path", limit >> 20);
+        return Err(Error::in_file(path, problem));
     }
-    let (text, is_whole) = decode(&bytes);
+    decode_text(what, path, &bytes)
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n` alone.
+/// Errors name the kind of file as `what`, and the file as `path`.
+pub fn decode_text(what: &str, path: &Path, bytes: &[u8]) -> Result<String, Error> {
+    let (text, is_whole) = decode(bytes);
     // DOS ends a file with Ctrl-Z, and joining files leaves byte-order marks inside.
     let text = text.trim_end_matches('\x1a').replace('\u{feff}', "");
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
@@ -36,6 +47,21 @@ pub fn read_text(what: &'static str, path: &Path) -> Result<String, Error> {
 /// The number, from 1, of the line that holds the byte at `offset`.
 pub fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// The line of a mistake in TOML, and its cause and fix. It does not quote the line: the file may
+/// be a key file, given by mistake.
+pub fn describe_syntax_error(text: &str, error: &toml::de::Error) -> (usize, String) {
+    let number = line_at(text, error.span().map_or(0, |span| span.start));
+    let line = text.lines().nth(number - 1).unwrap_or_default();
+    let fix = if line.contains(['“', '”', '„', '‘', '’']) {
+        "replace the curly quotes with straight ones"
+    } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        "replace the no-break space with an ordinary one"
+    } else {
+        r#"write each setting once, as key = "text", key = 7 or key = ["a", "b"]"#
+    };
+    (number, format!("this is not TOML ({}); {fix}", error.message()))
 }
 
 /// The text up to the first byte that cannot be decoded, and whether there is no such byte.

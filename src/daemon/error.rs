@@ -3,9 +3,10 @@
 use std::io;
 use std::net::SocketAddr;
 
+use super::automation::rules::RulesError;
 use super::network::BindError;
 use crate::api::ListenError;
-use crate::{storage, wire};
+use crate::{storage, units, wire};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -24,6 +25,10 @@ pub enum Error {
     Api(#[from] ListenError),
     #[error("{0}, or to \"\" to turn metrics off; in the environment that is REDY_METRICS__LISTEN")]
     Metrics(ListenError),
+    #[error(transparent)]
+    Rules(#[from] RulesError),
+    #[error(transparent)]
+    Tls(#[from] units::TlsError),
     /// A node that started earlier has this one's id.
     #[error("{0}")]
     Duplicate(wire::Warning),
@@ -42,7 +47,10 @@ impl Error {
             Self::Bind(error) => {
                 !matches!(error, BindError::PortInUse { .. } | BindError::System { .. })
             }
-            Self::KeyRequired(_) | Self::Api(ListenError::EmptyToken) => true,
+            Self::KeyRequired(_)
+            | Self::Rules(_)
+            | Self::Tls(_)
+            | Self::Api(ListenError::EmptyToken) => true,
             _ => false,
         }
     }

@@ -4,6 +4,7 @@
 //! whatever blocks has a thread of its own.
 
 mod artifacts;
+mod automation;
 mod clock;
 mod disk;
 mod error;
@@ -27,7 +28,9 @@ use self::event_loop::EventLoop;
 pub use self::logging::start_logging;
 use crate::api::{Inbox, Server};
 use crate::config::Config;
+use crate::protocol::governance;
 use crate::storage::RealDisk;
+use crate::units::Units;
 
 /// Runs a daemon until `stop` ends.
 pub async fn run(config: &Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
@@ -39,6 +42,12 @@ pub async fn run(config: &Config, stop: impl Future<Output = ()>) -> Result<(), 
     let result = EventLoop::start(config, disk, requests).await?.run(stop).await;
     server.shutdown().await;
     result
+}
+
+/// Reads the rules and certificates that the configuration names, as a start would.
+pub fn check(config: &Config) -> Result<Option<governance::Settings>, Error> {
+    config.automation.iter().try_for_each(Units::check)?;
+    settings::governance(config)
 }
 
 /// Catches SIGTERM and SIGINT from now on, and ends at the first of them.

@@ -1,15 +1,17 @@
 //! From the configuration to each layer's settings.
 
-use super::network;
+use super::automation::rules;
+use super::{Error, network};
+use crate::config::automation::Detection;
 use crate::config::{Config, Role};
-use crate::protocol::{artifacts, cyclon, rmp, trickle};
+use crate::protocol::{artifacts, cyclon, governance, rmp, trickle};
 use crate::{node, storage, wire};
 
 /// Leaves out `network.advertise`, which may have to be resolved.
-pub fn node(config: &Config) -> node::Settings {
+pub fn node(config: &Config) -> Result<node::Settings, Error> {
     let Config { network, cyclon, trickle, artifacts, secrets, .. } = config;
     let trusted = |key: &String| key.parse().expect("the keys were validated");
-    node::Settings {
+    Ok(node::Settings {
         link: wire::Settings {
             cluster: network.cluster.clone(),
             keys: secrets.keys.iter().copied().map(wire::Key::new).collect(),
@@ -34,7 +36,31 @@ pub fn node(config: &Config) -> node::Settings {
             trusted_keys: artifacts.trusted_keys.iter().map(trusted).collect(),
         },
         rmp: ring(config),
+        governance: governance(config)?,
+    })
+}
+
+/// Reads the rules file too.
+pub fn governance(config: &Config) -> Result<Option<governance::Settings>, Error> {
+    let Some(automation) = &config.automation else { return Ok(None) };
+    let detector = |(name, detection): (&String, &Detection)| {
+        let Detection { source, pointer, scale, min_change, stale_after } = detection.clone();
+        let sourced = source.is_some();
+        (name.clone(), governance::Detector { sourced, pointer, scale, min_change, stale_after })
+    };
+    let mut settings = governance::Settings {
+        subsystem: automation.subsystem.name.clone(),
+        node: config.node.name.clone(),
+        detections: automation.detection.iter().map(detector).collect(),
+        actions: automation.action.keys().cloned().collect(),
+        rules: None,
+        fail_after: config.ring.fail_after,
+        forget_after: config.ring.forget_after,
+    };
+    if let Some(path) = &automation.subsystem.rules {
+        settings.rules = Some(rules::from_file(path, &settings.units())?);
     }
+    Ok(Some(settings))
 }
 
 fn ring(Config { node, ring, storage, .. }: &Config) -> rmp::Settings {

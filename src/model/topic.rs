@@ -7,7 +7,7 @@ use std::str::FromStr;
 pub const MAX_TOPIC: usize = 1024;
 
 /// The first level of the daemon's own topics.
-const RESERVED: &str = "$redy";
+pub const OWN_TOPICS: &str = "$redy";
 
 /// Why a user cannot publish to a topic.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,8 +20,13 @@ pub enum InvalidTopic {
     Wildcard(String),
     #[error("the topic {0:?} has a NUL character; remove it")]
     Nul(String),
-    #[error("the topic {0:?} is under {RESERVED}/, which is the daemon's own; choose another")]
+    #[error("the topic {0:?} is under {OWN_TOPICS}/, which is the daemon's own; choose another")]
     Reserved(String),
+}
+
+/// Whether only the daemon may publish to `topic`.
+pub fn is_own_topic(topic: &str) -> bool {
+    topic.split('/').next() == Some(OWN_TOPICS)
 }
 
 /// Checks that a user may publish to `topic`.
@@ -34,7 +39,7 @@ pub fn check_topic(topic: &str) -> Result<(), InvalidTopic> {
         Err(InvalidTopic::Wildcard(topic.to_owned()))
     } else if topic.contains('\0') {
         Err(InvalidTopic::Nul(topic.to_owned()))
-    } else if topic.split('/').next() == Some(RESERVED) {
+    } else if is_own_topic(topic) {
         Err(InvalidTopic::Reserved(topic.to_owned()))
     } else {
         Ok(())
@@ -75,6 +80,15 @@ impl Filter {
             }
         }
         levels.next().is_none()
+    }
+
+    /// Whether it matches every topic that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        // A wildcard is matched like any other level, except that a + is not enough for a #.
+        let levels = |filter: &Self| filter.0.split('/').count();
+        let is_open = |filter: &Self| filter.0.ends_with('#');
+        self.matches(&other.0)
+            && (!is_open(other) || (is_open(self) && levels(self) <= levels(other)))
     }
 }
 
@@ -131,6 +145,13 @@ mod tests {
             let matches = filter.parse::<Filter>().unwrap().matches(topic);
             assert_eq!(matches, expected, "{filter} on {topic}");
         }
+    }
+
+    #[test]
+    fn a_filter_covers_the_narrower_ones() {
+        let covers = |a: &str, b: &str| a.parse::<Filter>().unwrap().covers(&b.parse().unwrap());
+        assert!(covers("a/b", "a/b") && covers("a/+", "a/b") && covers("a/#", "a/+/#"));
+        assert!(!covers("a/b", "a/+") && !covers("a/+", "a/#") && !covers("a/+/#", "a/#"));
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::model::{BootId, Rng, Seq};
-use crate::protocol::{artifacts, cyclon, rmp, trickle};
+use crate::protocol::{artifacts, cyclon, governance, rmp, trickle};
 use crate::wire;
 
 #[derive(Clone, Debug)]
@@ -14,6 +14,7 @@ pub struct Settings {
     pub artifacts: artifacts::Policy,
     /// Holds the node's name.
     pub rmp: rmp::Settings,
+    pub governance: Option<governance::Settings>,
 }
 
 /// What is new to each run of a node.

@@ -14,6 +14,8 @@ use self::neighbourhood::Neighbourhood;
 use crate::model::{Rng, Time};
 use crate::protocol::artifacts::{self, Artifacts};
 use crate::protocol::cyclon::Cyclon;
+use crate::protocol::governance::{Governor, Origin, Rejection};
+use crate::protocol::ledger::Id;
 use crate::protocol::rmp::{self, List, Rmp};
 use crate::protocol::{Context, trickle};
 use crate::wire::{Destination, Frame, Link, Received, Transmit, Via, Warning};
@@ -28,6 +30,8 @@ pub struct Node {
     cyclon: Cyclon,
     artifacts: Artifacts,
     rmp: Rmp,
+    governor: Option<Governor>,
+    /// When either of those two is next due.
     rmp_wake: Option<Time>,
     neighbourhood: Neighbourhood,
     /// The list whose voters the link was last given.
@@ -51,11 +55,13 @@ impl Node {
             frame_room,
         };
         let ring = rmp::Boot { identity, log, first, outbox, boot, frame_room, address };
+        let mut rmp = Rmp::new(settings.rmp, ring, now);
         Self {
             link,
             cyclon: Cyclon::new(settings.cyclon, id, now, &mut rng),
             artifacts: Artifacts::new(artifacts, &recovered.artifacts, now, &mut rng),
-            rmp: Rmp::new(settings.rmp, ring, now),
+            governor: settings.governance.map(|it| Governor::new(it, &mut rmp, address, now)),
+            rmp,
             rmp_wake: Some(now),
             neighbourhood: Neighbourhood::default(),
             list: None,
@@ -68,7 +74,11 @@ impl Node {
     /// store stays open and may have jobs under way.
     pub fn restart(&mut self, settings: Settings, ring: StoredRing, boot: Boot, now: Time) {
         let fresh = Self::new(settings, Recovered { ring, artifacts: Vec::new() }, boot, now);
-        self.artifacts = std::mem::replace(self, fresh).artifacts;
+        let earlier = std::mem::replace(self, fresh);
+        if let Some((governor, earlier)) = self.governor.as_mut().zip(earlier.governor) {
+            governor.inherit(earlier);
+        }
+        self.artifacts = earlier.artifacts;
         self.artifacts.set_node(self.rmp.id());
     }
 
@@ -98,6 +108,29 @@ impl Node {
         &mut self.artifacts
     }
 
+    /// There is one if the node belongs to a subsystem.
+    pub fn governor(&self) -> Option<&Governor> {
+        self.governor.as_ref()
+    }
+
+    /// For rules, the ends of attempts, and the governor's effects.
+    pub fn governor_mut(&mut self) -> Option<&mut Governor> {
+        self.governor.as_mut()
+    }
+
+    /// Gives the governor a reading, as its device sent it at `time` by the wall clock.
+    pub fn handle_reading(
+        &mut self,
+        now: Time,
+        unit: &str,
+        raw: &[u8],
+        origin: Origin,
+        time: String,
+    ) -> Result<Id, Rejection> {
+        let governor = self.governor.as_mut().ok_or(Rejection::NoSubsystem)?;
+        governor.handle_reading((now, &mut self.rng), unit, raw, origin, time)
+    }
+
     /// Why this node must stop, if one that started earlier has its id.
     pub fn duplicate(&self) -> Option<&Warning> {
         self.duplicate.as_ref()
@@ -108,6 +141,7 @@ impl Node {
         let mut warnings = Vec::from_iter(self.link.warnings(now).iter().map(ToString::to_string));
         warnings.extend(self.rmp.warnings(now).iter().map(ToString::to_string));
         warnings.extend(self.artifacts.warnings().map(|warning| warning.to_string()));
+        warnings.extend(self.governor.iter().flat_map(|it| it.warnings(now, &self.rmp)));
         warnings
     }
 
@@ -184,6 +218,11 @@ impl Node {
                 let mut cx = Context::new(now, &mut self.rng, self.neighbourhood.peers());
                 self.rmp.handle_frame(&mut cx, &peer, frame);
             }
+            Frame::Governance(frame) => {
+                if let Some(governor) = &mut self.governor {
+                    governor.handle_frame(now, &self.rmp, &peer, frame);
+                }
+            }
             Frame::Cyclon(frame) => {
                 self.cyclon.handle_frame(now, &mut self.rng, &peer, frame);
                 self.neighbourhood.invalidate();
@@ -217,7 +256,14 @@ impl Node {
     fn drive_ring(&mut self, now: Time) {
         let mut cx = Context::new(now, &mut self.rng, self.neighbourhood.peers());
         self.rmp.drive(&mut cx);
+        while self.governor.as_mut().is_some_and(|it| it.drive(&mut cx, &mut self.rmp)) {
+            self.rmp.drive(&mut cx);
+        }
         self.rmp_wake = cx.wake();
+        while let Some((destination, frame)) = self.governor.as_mut().and_then(Governor::poll_send)
+        {
+            self.link.send(destination, Frame::Governance(frame));
+        }
         if !self.list.as_ref().is_some_and(|list| Arc::ptr_eq(list, self.rmp.list())) {
             self.list = Some(self.rmp.list().clone());
             self.link.set_voters(self.rmp.voters());

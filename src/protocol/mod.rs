@@ -6,6 +6,8 @@
 pub mod artifacts;
 mod context;
 pub mod cyclon;
+pub mod governance;
+pub mod ledger;
 mod relay;
 pub mod rmp;
 pub mod trickle;

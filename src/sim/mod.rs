@@ -6,5 +6,7 @@ pub mod disk;
 pub mod fleet;
 pub mod plot;
 pub mod ring;
+#[cfg(test)]
+mod scenarios;
 pub mod trickle;
 mod world;

@@ -41,8 +41,9 @@ impl Sandbox {
 fn passes_whatever_the_users_own_settings() {
     let sandbox = Sandbox::new();
     let output = Process::spawn(sandbox.demo().env("REDY_RING__EXPECT", "5")).finish().exits(0);
-    assert_eq!(output.text().matches("  ok: ").count(), 4, "{}", output.text());
-    assert!(output.text().ends_with("pi-3: pi-1, pi-2\n"), "{}", output.text());
+    assert_eq!(output.text().matches("  ok: ").count(), 6, "{}", output.text());
+    assert!(output.text().contains("pi-3: pi-1, pi-2\n"), "{}", output.text());
+    assert!(output.text().lines().last().unwrap().contains("switches the fan off"));
     sandbox.assert_clean();
 }
 

@@ -4,12 +4,16 @@
 pub mod support;
 
 mod bad_input;
+mod bench;
 mod daemon;
 mod demo;
 mod durability;
 mod publishing;
 mod roster;
+mod rules;
 mod subscribing;
+mod takeover;
+mod units;
 
 use support::{Cluster, Event, messages};
 
@@ -23,6 +27,28 @@ fn ring_of(size: usize) -> Cluster {
 /// Waits until a node knows that it has no quorum.
 fn await_no_quorum(node: &support::Node) {
     node.wait_for("the loss of the quorum", |status| !status.ring.quorum);
+}
+
+/// A detection unit that clients feed, and a rule for it.
+const AIR: &str = "[detection.air]\n";
+const COOLING: &str = r#"
+[[rule]]
+name = "cooling"
+when = "air > 30"
+until = "air < 28"
+action = "fan"
+value = "on"
+clear_value = "off"
+"#;
+
+/// A settled ring of voters, of which the first `members` make the subsystem `shed`.
+fn shed(size: usize, members: usize, units: &str, rules: &str) -> Cluster {
+    let mut cluster = Cluster::on_loopback(size);
+    for node in &mut cluster[..members] {
+        node.join("shed", units, rules).serve_metrics();
+    }
+    cluster.start();
+    cluster
 }
 
 fn payloads(events: &[Event]) -> Vec<&str> {

@@ -4,17 +4,20 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use redy::Status;
+use redy::{Status, SubsystemStatus};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Output, Process, wait_for};
 
-pub(super) const BINARY: &str = env!("CARGO_BIN_EXE_redy");
+/// The binary that Cargo has built, unless `TEST_BINARY` names another, such as an installed one.
+pub(super) fn binary() -> String {
+    env::var("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_redy").to_owned())
+}
 
 /// The binary under test, with none of the developer's own settings.
 pub fn redy() -> Command {
-    isolated(Command::new(BINARY))
+    isolated(Command::new(binary()))
 }
 
 /// Lets only `REDY_LOG__LEVEL` through, for debugging.
@@ -119,6 +122,34 @@ impl Cli {
     pub fn wait_for(&self, what: &str, condition: impl Fn(&Status) -> bool) -> Status {
         let what = format!("{what} at {}", self.socket.display());
         wait_for(&what, || self.try_status().filter(&condition))
+    }
+
+    /// Runs `redy detect`, which must succeed, and returns the seq if it prints one.
+    #[track_caller]
+    pub fn detect(&self, unit: &str, value: &str) -> Option<u64> {
+        let output =
+            Process::spawn(self.command("detect --timeout 50s").args([unit, value])).finish();
+        output.exits(0).text().trim().parse().ok()
+    }
+
+    /// Waits for a status of the node's subsystem that meets `condition`.
+    #[track_caller]
+    pub fn subsystem(
+        &self,
+        what: &str,
+        condition: impl Fn(&SubsystemStatus) -> bool,
+    ) -> SubsystemStatus {
+        self.wait_for(what, |status| status.subsystem.as_ref().is_some_and(&condition))
+            .subsystem
+            .unwrap()
+    }
+
+    /// Waits for a warning that contains `text`.
+    #[track_caller]
+    pub fn warns(&self, text: &str) {
+        self.wait_for(&format!("a warning with {text:?}"), |it| {
+            it.warnings.iter().any(|it| it.contains(text))
+        });
     }
 
     /// Puts `content` as the next version of an artifact.

@@ -2,11 +2,14 @@
 
 use std::net::UdpSocket;
 use std::ops::{Deref, DerefMut};
+use std::path::Path;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Event, Family, Lab, Node, Process, redy, wait_until};
+use super::{Event, Family, Lab, Node, Process, redy, wait_for, wait_until};
+
+const PREFIX: &str = "redy-test-";
 
 /// Nodes named `n0`, `n1` and so on, which it derefs to. None runs until it is started.
 pub struct Cluster {
@@ -19,7 +22,7 @@ pub struct Cluster {
 impl Cluster {
     /// Voters on loopback, with a cluster name and ports of their own.
     pub fn on_loopback(size: usize) -> Self {
-        let directory = temporary_directory();
+        let directory = TempDir::with_prefix(PREFIX).unwrap();
         let nodes = (0..size).map(|i| Node::new(format!("n{i}"), directory.path(), None)).collect();
         let reservation = UdpSocket::bind("127.0.0.1:0").unwrap();
         let port = reservation.local_addr().unwrap().port();
@@ -31,7 +34,12 @@ impl Cluster {
 
     /// A node on each of the lab's hosts, with a key and the default ports. Up to 32 are voters.
     pub fn in_lab(lab: &Lab) -> Self {
-        let directory = temporary_directory();
+        Self::in_lab_under(lab, &std::env::temp_dir())
+    }
+
+    /// The same, with their data under `parent`.
+    pub fn in_lab_under(lab: &Lab, parent: &Path) -> Self {
+        let directory = TempDir::with_prefix_in(PREFIX, parent).unwrap();
         let key = directory.path().join("cluster.key");
         Process::spawn(redy().args(["keygen", "--out"]).arg(&key)).finish().exits(0);
         let node = |i| Node::new(format!("n{i}"), directory.path(), Some(lab.namespace(i)));
@@ -98,6 +106,18 @@ impl Cluster {
         });
     }
 
+    /// Waits until the first two nodes agree which of them is the principal and which the replica,
+    /// and returns them in that order.
+    #[track_caller]
+    pub fn roles(&self) -> (usize, usize) {
+        let principal = wait_for("a principal and a replica", || {
+            let [one, two] =
+                [0, 1].map(|node| self[node].subsystem("both members", |it| it.members.len() == 2));
+            one.principal.filter(|name| Some(name) == two.principal.as_ref())
+        });
+        if principal == self[0].name() { (0, 1) } else { (1, 0) }
+    }
+
     /// Commits one more message, asserts that every running node has the same log through it, and
     /// returns that log without the message.
     #[track_caller]
@@ -143,8 +163,4 @@ impl Drop for LastSeen {
             eprint!("---- last seen ----\n{}", self.0);
         }
     }
-}
-
-fn temporary_directory() -> TempDir {
-    TempDir::with_prefix("redy-test-").unwrap()
 }

@@ -164,6 +164,21 @@ impl Lab {
         }
     }
 
+    /// Limits every link to so many megabits a second, each way.
+    pub fn limit_speed(&self, megabits: u32) {
+        self.split_batches();
+        let shape = |namespace: &Namespace, device: &str| {
+            let shaping = format!(
+                "qdisc add dev {device} root tbf rate {megabits}mbit burst 32kb limit 256kb"
+            );
+            Process::spawn(namespace.command("tc").args(shaping.split(' '))).finish().exits(0);
+        };
+        for Port { namespace, interface, subnet, number } in &self.hosts {
+            shape(namespace, interface);
+            shape(&self.switch, &format!("p{subnet}-{number}"));
+        }
+    }
+
     /// Has every host lose `percent` of the datagrams that reach it, each by itself.
     pub fn lose(&self, percent: u8) {
         self.split_batches();

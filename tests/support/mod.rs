@@ -3,6 +3,8 @@
 //! Every wait has a deadline, every failure is a panic, and dropping a value ends the processes
 //! that it started. `docs/testing.md` shows how to use it.
 
+mod actuator;
+mod broker;
 mod cli;
 mod cluster;
 mod lab;
@@ -14,6 +16,8 @@ mod process;
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use actuator::Recorder;
+pub use broker::{Broker, Certificates};
 pub use cli::{Cli, Event, Subscriber, messages, redy};
 pub use cluster::Cluster;
 pub use lab::{Family, Lab, Traffic};

@@ -13,7 +13,7 @@ use std::{fs, thread};
 
 use rustix::process::Signal;
 
-use super::cli::{BINARY, isolated};
+use super::cli::{binary, isolated};
 use super::namespace::Namespace;
 use super::{Cli, PATIENCE, Process, wait_until};
 
@@ -65,14 +65,39 @@ impl Node {
         self
     }
 
+    /// Changes the settings that a piece of a configuration file has.
+    pub fn configure(&mut self, toml: &str) -> &mut Self {
+        let mut tables = vec![(String::new(), toml.parse::<toml::Table>().unwrap())];
+        while let Some((prefix, table)) = tables.pop() {
+            for (key, value) in table {
+                match value {
+                    toml::Value::Table(inner) if !inner.is_empty() => {
+                        tables.push((format!("{prefix}{key}."), inner))
+                    }
+                    value => drop(self.settings.insert(prefix.clone() + &key, value)),
+                }
+            }
+        }
+        self
+    }
+
+    /// Makes it a member of a subsystem, with these units and rules, from the next start on.
+    pub fn join(&mut self, subsystem: &str, units: &str, rules: &str) -> &mut Self {
+        let path = self.data_dir.with_extension("rules");
+        fs::write(&path, rules).unwrap();
+        self.set("subsystem.name", subsystem)
+            .set("subsystem.rules", path.to_str().unwrap())
+            .configure(units)
+    }
+
     /// Writes its configuration file, and returns the `redy run` that uses it.
     pub fn run_command(&self) -> Command {
         let path = self.data_dir.with_extension("toml");
         let lines = self.settings.iter().map(|(key, value)| format!("{key} = {value}\n"));
         fs::write(&path, lines.collect::<String>()).unwrap();
         let mut command = isolated(match &self.namespace {
-            Some(namespace) => namespace.command(BINARY),
-            None => Command::new(BINARY),
+            Some(namespace) => namespace.command(&binary()),
+            None => Command::new(binary()),
         });
         command.arg("run").arg("--config").arg(path);
         command
@@ -174,6 +199,15 @@ impl Node {
             }
         }
         files
+    }
+
+    /// A number from the daemon's `/proc/PID/FILE`, such as `VmRSS:` from `status`.
+    #[track_caller]
+    pub fn proc_field(&self, file: &str, label: &str) -> u64 {
+        let id = self.daemon.as_ref().expect("the node was started").id();
+        let text = fs::read_to_string(format!("/proc/{id}/{file}")).unwrap();
+        let value = text.lines().find_map(|line| line.strip_prefix(label)).unwrap();
+        value.split_whitespace().next().unwrap().parse().unwrap()
     }
 
     /// Turns on `/metrics` at a free port, from the next start on. For loopback only.

@@ -5,5 +5,7 @@ pub mod support;
 
 mod faults;
 mod lab;
+mod mqtt;
 mod ordering;
 mod reach;
+mod three_subsystems;

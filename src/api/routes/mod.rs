@@ -2,6 +2,7 @@
 
 mod artifacts;
 mod auth;
+mod detect;
 mod monitoring;
 mod publish;
 mod ring;
@@ -35,6 +36,7 @@ pub fn api(inbox: Inbox) -> Router {
         .route("/v1/publish", post(publish::publish))
         .route("/v1/publish/stream", post(stream::publish_stream))
         .route("/v1/subscribe", get(subscribe::subscribe))
+        .route("/v1/detect/{unit}", post(detect::detect))
         .route("/v1/ring/leave", post(ring::leave))
         .route("/v1/ring/forget", post(ring::forget))
         .route("/v1/ring/recover", post(ring::recover))
@@ -94,6 +96,24 @@ fn names_type(headers: &HeaderMap, header: HeaderName, media_type: &str) -> bool
         .filter_map(|value| value.to_str().ok())
         .flat_map(|value| value.split([',', ';']))
         .any(|listed| listed.trim().eq_ignore_ascii_case(media_type))
+}
+
+/// Reads a body to its end, or until it has more than `limit` bytes.
+async fn read_up_to(limit: usize, body: &mut BodyDataStream) -> Result<Vec<u8>, Problem> {
+    const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+    let read = async {
+        let mut content = Vec::new();
+        while content.len() <= limit
+            && let Some(chunk) = body.next().await.transpose().map_err(broken_body)?
+        {
+            content.extend_from_slice(&chunk);
+        }
+        Ok(content)
+    };
+    timeout(BODY_TIMEOUT, read).await.map_err(|_| {
+        let message = format!("the payload took over {BODY_TIMEOUT:?} to arrive; send it at once");
+        Problem::refused(StatusCode::REQUEST_TIMEOUT, "slow_request", message)
+    })?
 }
 
 /// Throws away the rest of a failed request's body, for a while. Closing the connection at once

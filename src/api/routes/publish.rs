@@ -1,23 +1,15 @@
 //! `POST /v1/publish`: one message.
 
-use std::time::Duration;
-
 use axum::body::{Body, BodyDataStream, HttpBody as _};
 use axum::extract::State;
-use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use futures_util::StreamExt as _;
-use tokio::time::timeout;
 
-use super::{Query, broken_body, discard};
+use super::{Query, discard, read_up_to};
 use crate::api::query::PublishQuery;
 use crate::api::{Inbox, Problem, Run};
 use crate::model::{MAX_PAYLOAD, check_topic};
 use crate::protocol::rmp::Batch;
-
-/// How long a client has to send the payload.
-const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) async fn publish(
     State(inbox): State<Inbox>,
@@ -58,18 +50,7 @@ async fn read_payload(
     if declared.is_some_and(|size| size > MAX_PAYLOAD as u64) {
         return Err(Problem::too_large("the message", declared));
     }
-    let read = async {
-        let mut payload = Vec::new();
-        while let Some(chunk) = body.next().await.transpose().map_err(broken_body)? {
-            if payload.len() + chunk.len() > MAX_PAYLOAD {
-                return Err(Problem::too_large("the message", None));
-            }
-            payload.extend_from_slice(&chunk);
-        }
-        Ok(payload)
-    };
-    timeout(BODY_TIMEOUT, read).await.map_err(|_| {
-        let message = format!("the payload took over {BODY_TIMEOUT:?} to arrive; send it at once");
-        Problem::refused(StatusCode::REQUEST_TIMEOUT, "slow_request", message)
-    })?
+    Some(read_up_to(MAX_PAYLOAD, body).await?)
+        .filter(|payload| payload.len() <= MAX_PAYLOAD)
+        .ok_or_else(|| Problem::too_large("the message", None))
 }

@@ -1,5 +1,6 @@
 //! `redy demo`: three real daemons on loopback, put through their paces.
 
+mod greenhouse;
 mod site;
 mod tour;
 
@@ -39,6 +40,7 @@ pub async fn run(Args { keep }: Args) -> Result<(), Failure> {
         show(&mut site).await?;
         toured = true;
         if keep {
+            site.start().await?;
             print(suggestions(&site))?;
             pending::<()>().await;
         }
@@ -77,7 +79,9 @@ fn suggestions(site: &Site) -> String {
         "\nThe daemons run until Ctrl-C. In other terminals, try:\n  \
          {redy} --socket {one} subscribe 'door/#'\n  \
          {redy} --socket {two} publish door/front open\n  \
-         {redy} --socket {three} status\n"
+         {redy} --socket {one} detect temperature 35\n  \
+         {redy} --socket {three} subscribe --from start '$redy/#'\n  \
+         {redy} --socket {two} status\n"
     )
 }
 

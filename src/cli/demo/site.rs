@@ -10,6 +10,7 @@ use std::{env, io};
 use tempfile::TempDir;
 use tokio::time::sleep;
 
+use super::greenhouse;
 use crate::api::Status;
 use crate::cli::Failure;
 use crate::client::Client;
@@ -23,7 +24,7 @@ pub struct Site {
     pub daemons: [Daemon; 3],
     /// Keeps anything else that picks a free port off the multicast port.
     _port: UdpSocket,
-    _directory: TempDir,
+    directory: TempDir,
 }
 
 pub struct Daemon {
@@ -36,7 +37,7 @@ pub struct Daemon {
 }
 
 impl Site {
-    /// Prepares three daemons, apart from any other on this host.
+    /// Prepares three daemons, apart from any other on this host. The first two make a subsystem.
     pub fn new() -> Result<Self, Failure> {
         Self::prepare().map_err(|error| Failure::failed(format!("cannot set up the demo: {error}")))
     }
@@ -46,7 +47,6 @@ impl Site {
         let directory = TempDir::with_prefix("redy-demo-")?;
         let reservation = UdpSocket::bind("127.0.0.1:0")?;
         let port = reservation.local_addr()?.port();
-        let config = directory.path().join("redy.toml");
         let settings = format!(
             "network.cluster = \"demo-{port}\"\n\
              network.port = {port}\n\
@@ -54,14 +54,23 @@ impl Site {
              ring.expect = 3\n\
              metrics.listen = \"\"\n"
         );
-        fs::write(&config, settings)?;
+        let (plain, member) =
+            (directory.path().join("redy.toml"), directory.path().join("member.toml"));
+        fs::write(&plain, &settings)?;
+        fs::write(&member, settings + greenhouse::UNITS)?;
+        fs::write(directory.path().join("rules.toml"), greenhouse::RULES)?;
         let daemons = NAMES.map(|name| {
             let data_dir = directory.path().join(name);
             let client = Client::unix(socket_in(&data_dir));
-            let (program, config) = (program.clone(), config.clone());
-            Daemon { name, client, program, config, data_dir, process: None }
+            let config = if NAMES[..2].contains(&name) { member.clone() } else { plain.clone() };
+            Daemon { name, client, program: program.clone(), config, data_dir, process: None }
         });
-        Ok(Self { daemons, _port: reservation, _directory: directory })
+        Ok(Self { daemons, _port: reservation, directory })
+    }
+
+    /// A file beside the daemons' configuration.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
     }
 
     pub fn program(&self) -> &Path {

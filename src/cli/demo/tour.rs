@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::{try_join, try_join_all};
 
+use super::greenhouse;
 use super::site::{Daemon, Site};
 use crate::api::Event;
 use crate::cli::Failure;
@@ -29,7 +30,8 @@ pub async fn run(site: &mut Site) -> Result<(), Failure> {
     confirmed.extend(crash(site).await?);
     restart(site, &confirmed).await?;
     spread_a_file(site).await?;
-    show_peers(site).await
+    show_peers(site).await?;
+    greenhouse::run(site).await
 }
 
 async fn publish_at_once(site: &Site) -> Result<Log, Failure> {
@@ -55,17 +57,20 @@ async fn crash(site: &mut Site) -> Result<Log, Failure> {
     let around_the_crash = async {
         let mut confirmed = publish(one, ROUND..middle).await?;
         victim.kill();
-        let killed = Instant::now();
-        confirmed.extend(publish(one, middle..middle + 1).await?);
-        let stall = killed.elapsed();
-        confirmed.extend(publish(one, middle + 1..2 * ROUND).await?);
+        // The first few may not need the dead node.
+        let mut stall = Duration::ZERO;
+        for number in middle..2 * ROUND {
+            let began = Instant::now();
+            confirmed.extend(publish(one, number..number + 1).await?);
+            stall = stall.max(began.elapsed());
+        }
         Ok((confirmed, stall))
     };
     let ((mut confirmed, stall), others) =
         try_join(around_the_crash, publish(two, ROUND..2 * ROUND)).await?;
     confirmed.extend(others);
     check(confirmed.len() == 2 * ROUND as usize, "two messages got one seq")?;
-    passed(format!("the next commit took {}, and no publish failed", seconds(stall)))?;
+    passed(format!("commits paused for {}, and no publish failed", seconds(stall)))?;
     Ok(confirmed)
 }
 
@@ -149,11 +154,11 @@ async fn read_log(client: &Client, count: usize) -> Result<Log, Failure> {
     Ok(log)
 }
 
-fn check(holds: bool, otherwise: &str) -> Result<(), Failure> {
+pub fn check(holds: bool, otherwise: &str) -> Result<(), Failure> {
     if holds { Ok(()) } else { Err(Failure::failed(otherwise)) }
 }
 
-fn passed(claim: String) -> Result<(), Failure> {
+pub fn passed(claim: String) -> Result<(), Failure> {
     print(format!("  ok: {claim}\n"))
 }
 
@@ -162,6 +167,6 @@ fn row(seq: &str, cells: impl Iterator<Item = String>) -> String {
     format!("  {seq:>3}   {}\n", cells.trim_end())
 }
 
-fn seconds(duration: Duration) -> String {
+pub fn seconds(duration: Duration) -> String {
     format!("{:.2} s", duration.as_secs_f64())
 }

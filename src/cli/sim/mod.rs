@@ -12,11 +12,14 @@ use clap::ValueEnum;
 
 use super::{Failure, Global};
 use crate::sim::plot::{self, Chart};
+use crate::sim::ring::Load;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Args {
     /// Whether the ring keeps its promises under random faults
     Ring(ring::Args),
+    /// Whether subsystems keep theirs under the same faults
+    Governance(ring::Args),
     /// How soon messages and versions cross a large fleet on several subnets
     Fleet(fleet::Args),
     /// How random the overlay gets, and how it heals when nodes die
@@ -27,7 +30,8 @@ pub enum Args {
 
 pub fn run(args: Args, global: &Global) -> Result<(), Failure> {
     match args {
-        Args::Ring(args) => ring::run(args, global),
+        Args::Ring(args) => ring::run(args, Load::Messages, global),
+        Args::Governance(args) => ring::run(args, Load::Governance, global),
         Args::Fleet(args) => fleet::run(args, global),
         Args::Cyclon(args) => cyclon::run(args, global),
         Args::Trickle(args) => trickle::run(args, global),

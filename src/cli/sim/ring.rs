@@ -1,6 +1,7 @@
-//! `redy sim ring`.
+//! `redy sim ring` and `redy sim governance`.
 
 use std::cell::Cell;
+use std::fmt::Display;
 use std::num::NonZero;
 use std::ops::Range;
 use std::sync::Mutex;
@@ -11,7 +12,7 @@ use serde_json::json;
 
 use crate::cli::output::{print, print_json};
 use crate::cli::{Failure, Global};
-use crate::sim::ring::{self, Totals};
+use crate::sim::ring::{self, Load, Totals};
 
 #[derive(Debug, clap::Args)]
 #[group(required = true, multiple = false)]
@@ -45,7 +46,8 @@ impl Summary {
     }
 
     fn text(&self) -> String {
-        let Totals { faults, confirmed, epochs, retractions, datagrams, destroyed } = self.totals;
+        let Totals { faults, confirmed, epochs, retractions, datagrams, actions, destroyed } =
+            self.totals;
         let failure = |it: &serde_json::Value| {
             format!("seed {}: {}", it["seed"], it["violation"].as_str().unwrap_or_default())
         };
@@ -53,7 +55,8 @@ impl Summary {
         lines.extend(self.failures.iter().map(failure));
         lines.push(format!(
             "seeds {}, failed {}, faults {faults}, epochs {epochs}, confirmed {confirmed}, \
-             retractions {retractions}, datagrams {datagrams}, majorities destroyed {destroyed}\n",
+             retractions {retractions}, datagrams {datagrams}, actions {actions}, \
+             majorities destroyed {destroyed}\n",
             self.seeds,
             self.failures.len()
         ));
@@ -61,20 +64,24 @@ impl Summary {
     }
 }
 
-pub fn run(args: Args, global: &Global) -> Result<(), Failure> {
-    let mut summary = args.seeds.map(run_all).unwrap_or_default();
+pub fn run(args: Args, load: Load, global: &Global) -> Result<(), Failure> {
+    let mut summary = args.seeds.map(|seeds| run_all(seeds, load)).unwrap_or_default();
     if let Some(seed) = args.seed {
-        summary.add(seed, ring::run(seed, true));
+        summary.add(seed, ring::run(seed, load, true));
     }
     summary.failures.sort_by_key(|failure| failure["seed"].as_u64());
     let printed = if global.json { print_json(&summary) } else { print(summary.text()) };
     match summary.failures.first() {
-        Some(first) => Err(Failure::failed(format!(
-            "a check failed; replay it with `redy sim ring --seed {}`",
-            first["seed"]
-        ))),
+        Some(first) => {
+            Err(Failure::failed(format!("a check failed; {}", advice(load, &first["seed"]))))
+        }
         None => printed,
     }
+}
+
+fn advice(load: Load, seed: impl Display) -> String {
+    let command = if load == Load::Governance { "governance" } else { "ring" };
+    format!("replay it with `redy sim {command} --seed {seed}`")
 }
 
 thread_local! {
@@ -82,12 +89,12 @@ thread_local! {
     static RUNNING: Cell<u64> = const { Cell::new(0) };
 }
 
-fn run_all(seeds: Range<u64>) -> Summary {
+fn run_all(seeds: Range<u64>, load: Load) -> Summary {
     // In a release build a panic ends the process, so the seed has to be named before it does.
     let describe = panic::take_hook();
     panic::set_hook(Box::new(move |info| {
         describe(info);
-        eprintln!("replay it with `redy sim ring --seed {}`", RUNNING.get());
+        eprintln!("{}", advice(load, RUNNING.get()));
     }));
     const POISONED: &str = "no thread panics while it holds the lock";
     let progress = ProgressBar::new(seeds.end - seeds.start);
@@ -98,7 +105,7 @@ fn run_all(seeds: Range<u64>) -> Summary {
             scope.spawn(|| {
                 while let Some(seed) = next() {
                     RUNNING.set(seed);
-                    let report = ring::run(seed, false);
+                    let report = ring::run(seed, load, false);
                     summary.lock().expect(POISONED).add(seed, report);
                     progress.inc(1);
                 }

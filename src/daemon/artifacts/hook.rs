@@ -10,8 +10,7 @@ use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::process::{Child, Command};
+use tokio::process::Command;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -20,6 +19,7 @@ use tracing::{info, warn};
 use super::worker::Worker;
 use crate::api::ArtifactStatus;
 use crate::protocol::artifacts::{ArtifactName, Manifest};
+use crate::units::ProcessGroup;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10 * 60);
 
@@ -165,23 +165,9 @@ impl Runner {
 
 /// The program's output goes to the daemon's log.
 async fn run_within(mut command: Command, limit: Duration) -> Result<(), Failure> {
-    command.stdin(Stdio::null()).stdout(io::stderr()).process_group(0);
-    let mut group = Group(command.spawn()?);
-    let status = timeout(limit, group.0.wait()).await.map_err(|_| Failure::TooSlow(limit))??;
+    let mut group = ProcessGroup::spawn(command.stdin(Stdio::null()).stdout(io::stderr()))?;
+    let status = timeout(limit, group.wait()).await.map_err(|_| Failure::TooSlow(limit))??;
     if status.success() { Ok(()) } else { Err(Failure::Status(status)) }
-}
-
-/// The leader of a process group. Dropping it while it runs kills it, and all that it started.
-struct Group(Child);
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        // It has an id only until it is reaped, so the id cannot have gone to another process.
-        let leader = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
-        if let Some(Err(error)) = leader.map(|leader| kill_process_group(leader, Signal::KILL)) {
-            warn!(%error, "cannot end on_update");
-        }
-    }
 }
 
 #[cfg(test)]

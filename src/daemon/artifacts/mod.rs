@@ -42,14 +42,16 @@ impl ArtifactHost {
         Ok(Self { worker, hook, done, report_done, commits: BTreeMap::new() })
     }
 
-    /// Takes the protocol's jobs and events.
-    pub fn drain(&mut self, artifacts: &mut Artifacts) {
+    /// Takes the protocol's jobs and events. Returns whether it now holds other versions.
+    pub fn drain(&mut self, artifacts: &mut Artifacts) -> bool {
+        let mut has_changed = false;
         while let Some(job) = artifacts.poll_job() {
             let done = self.report_done.clone();
             self.worker.submit(move |store| drop(done.send(store.run(job))));
         }
         while let Some(event) = artifacts.poll_event() {
             self.hook.iter().for_each(Hook::wake);
+            has_changed |= matches!(event, Event::Complete(_) | Event::Removed(_));
             match event {
                 Event::Ready => {}
                 Event::Complete(it) => {
@@ -66,6 +68,27 @@ impl ArtifactHost {
                 }
             }
         }
+        has_changed
+    }
+
+    /// The version of an artifact that the store holds, with up to `limit` bytes of it or a little more.
+    pub fn read(
+        &self,
+        name: ArtifactName,
+        limit: usize,
+    ) -> impl Future<Output = io::Result<(u64, Vec<u8>)>> + use<> {
+        let worker = self.worker.clone();
+        let read = move |store: &mut Store<RealDisk>| {
+            let reader = store.reader(&name)?.ok_or(io::ErrorKind::NotFound)?;
+            let mut content = Vec::new();
+            for index in 0..reader.manifest().layout().chunks() {
+                if content.len() <= limit {
+                    content.extend(reader.chunk(index)?.ok_or(io::ErrorKind::InvalidData)?);
+                }
+            }
+            Ok((reader.manifest().version, content))
+        };
+        async move { worker.call(read).await }
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = String> {

@@ -6,9 +6,12 @@ use tracing::{info, warn};
 
 use super::EventLoop;
 use crate::api::Request;
-use crate::daemon::Error;
+use crate::api::artifacts::Vetting;
 use crate::daemon::disk::{Reader, Report, Task};
+use crate::daemon::{Error, automation};
 use crate::model::Time;
+use crate::protocol::artifacts::ArtifactName;
+use crate::protocol::governance::{MAX_RULES_FILE, Rejection};
 use crate::protocol::rmp::CommandError;
 
 impl EventLoop {
@@ -37,6 +40,11 @@ impl EventLoop {
             Request::Artifact(request) => {
                 self.artifacts.handle_request(now, self.node.artifacts_mut(), request);
             }
+            Request::Detect { unit, raw, reply } => match &mut self.automation {
+                Some(automation) => automation.detect(now, &mut self.node, &unit, &raw, reply),
+                None => drop(reply.send(Err(Rejection::NoSubsystem))),
+            },
+            Request::Vetting { name, reply } => drop(reply.send(self.vetting(name))),
             Request::Status(reply) => drop(reply.send(self.status(now))),
             Request::Metrics(reply) => drop(reply.send(self.metrics(now))),
         }
@@ -76,6 +84,32 @@ impl EventLoop {
             Report::Closed(_) => unreachable!("the disk thread outlives the loop"),
         }
         Ok(())
+    }
+
+    pub(super) fn handle_automation(&mut self, now: Time, input: automation::Input) {
+        if let Some(automation) = &mut self.automation {
+            automation.handle(now, &mut self.node, input);
+        }
+    }
+
+    pub(super) fn load_rules(&mut self) {
+        if let Some(automation) = &mut self.automation {
+            automation.load_rules(&mut self.node, &self.artifacts);
+        }
+    }
+
+    /// If an artifact holds the rules of a subsystem that this node knows of, how to check it. Only
+    /// a member knows the subsystem's units.
+    fn vetting(&self, name: ArtifactName) -> Option<Vetting> {
+        let subsystem = name.as_str().strip_prefix("rules/")?;
+        let own = self.settings.governance.as_ref().filter(|own| own.subsystem == subsystem);
+        let units = own.map(|own| own.units());
+        let is_known = own.is_some() || self.node.rmp().ledger().subsystem(subsystem).is_some();
+        let check = move |content: &[u8]| {
+            let rules = automation::rules::from_artifact(&name, content, units.as_ref());
+            rules.map(drop).map_err(|error| error.to_string())
+        };
+        is_known.then(|| Vetting { limit: MAX_RULES_FILE, check: Box::new(check) })
     }
 
     pub(super) fn do_chores(&mut self, now: Time) -> Result<(), Error> {

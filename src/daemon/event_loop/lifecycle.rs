@@ -11,6 +11,7 @@ use super::EventLoop;
 use crate::api::Request;
 use crate::config::{Config, HostPort};
 use crate::daemon::artifacts::ArtifactHost;
+use crate::daemon::automation::AutomationHost;
 use crate::daemon::clock::{self, Alarm};
 use crate::daemon::disk::{DiskThread, Health, Opener, Task};
 use crate::daemon::metrics::Histograms;
@@ -32,7 +33,7 @@ impl EventLoop {
         disk: RealDisk,
         requests: mpsc::Receiver<Request>,
     ) -> Result<Self, Error> {
-        let mut settings = settings::node(config);
+        let mut settings = settings::node(config)?;
         let transport = Transport::open(settings::network(config), !settings.link.keys.is_empty())?;
         let mut resolved = resolver::spawn(&config.network);
 
@@ -49,6 +50,9 @@ impl EventLoop {
         }
         settings.link.advertise = resolved.borrow().advertise.first().copied();
 
+        let automation = config.automation.as_ref().zip(settings.governance.as_ref());
+        let automation =
+            automation.map(|(units, it)| AutomationHost::start(units, it)).transpose()?;
         let now = clock::now();
         let mut disk_health = Health::default();
         disk_health.handle_set_aside(now, &stores.ring.damage);
@@ -68,6 +72,7 @@ impl EventLoop {
             disk_health,
             artifacts: ArtifactHost::start(stores.artifacts, config)
                 .map_err(Error::system("start a thread"))?,
+            automation,
             requests,
             publishers: Publishers::default(),
             subscribers: Subscribers::default(),
@@ -75,6 +80,7 @@ impl EventLoop {
             histograms: Histograms::new(),
         };
         event_loop.launch_node(now);
+        event_loop.load_rules();
         Ok(event_loop)
     }
 
@@ -115,7 +121,7 @@ impl EventLoop {
             self.close_node(clock::now());
         }
         // This ends the requests in progress, so that no client waits for the disk.
-        drop((self.requests, self.subscribers, self.artifacts));
+        drop((self.requests, self.subscribers, self.artifacts, self.automation));
         self.disk.close().await?;
         info!("stopped");
         Ok(())
@@ -131,6 +137,7 @@ impl EventLoop {
         self.node.rmp_mut().close();
         self.take_effects(now);
         self.publishers.handle_closed();
+        self.automation.iter_mut().for_each(AutomationHost::handle_closed);
         self.command = None;
     }
 }

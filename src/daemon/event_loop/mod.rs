@@ -16,6 +16,7 @@ use tokio::task::yield_now;
 
 use super::Error;
 use super::artifacts::ArtifactHost;
+use super::automation::{self, AutomationHost};
 use super::clock::{self, Alarm};
 use super::disk::{DiskThread, Health, Reader, Task};
 use super::metrics::Histograms;
@@ -54,6 +55,8 @@ pub struct EventLoop {
     disk: DiskThread,
     disk_health: Health,
     artifacts: ArtifactHost,
+    /// There is one if the node belongs to a subsystem.
+    automation: Option<AutomationHost>,
 
     requests: mpsc::Receiver<Request>,
     publishers: Publishers,
@@ -89,6 +92,7 @@ impl EventLoop {
                 Some(report) = self.disk.reports.recv() => self.handle_report(clock::now(), report)?,
                 Some(done) = self.artifacts.done.recv() => self.node.handle_artifact_done(clock::now(), done),
                 Some(request) = self.requests.recv() => self.handle_request(clock::now(), request),
+                input = next_input(&mut self.automation) => self.handle_automation(clock::now(), input),
                 () = self.transport.ready(), if !self.restarting => {}
                 () = self.alarm.ring_by(deadline) => {}
             }
@@ -111,6 +115,9 @@ impl EventLoop {
             let Ok(request) = self.requests.try_recv() else { break };
             self.handle_request(now, request);
         }
+        if let Some(automation) = &mut self.automation {
+            automation.take_waiting(now, &mut self.node);
+        }
         if self.next_chores <= now {
             self.next_chores = now + CHORE_PERIOD;
             self.do_chores(now)?;
@@ -119,7 +126,9 @@ impl EventLoop {
             self.step(now)?;
         }
         self.disk.send();
-        self.artifacts.drain(self.node.artifacts_mut());
+        if self.artifacts.drain(self.node.artifacts_mut()) {
+            self.load_rules();
+        }
         Ok(())
     }
 
@@ -133,6 +142,7 @@ impl EventLoop {
         if let Some(warning) = self.node.duplicate() {
             return Err(Error::Duplicate(warning.clone()));
         }
+        self.automation.iter_mut().for_each(|automation| automation.drain(&mut self.node));
         self.subscribers.feed(now, self.node.rmp_mut(), &mut self.disk);
         if must_restart {
             self.begin_restart(now);
@@ -174,5 +184,12 @@ impl EventLoop {
             }
         }
         must_restart
+    }
+}
+
+async fn next_input(automation: &mut Option<AutomationHost>) -> automation::Input {
+    match automation {
+        Some(automation) => automation.next().await,
+        None => std::future::pending().await,
     }
 }

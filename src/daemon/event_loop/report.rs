@@ -2,6 +2,7 @@
 
 use super::EventLoop;
 use crate::api::{ArtifactStatus, NodeStatus, OutboxStatus, PeerStatus, RingStatus, Role, Status};
+use crate::daemon::automation::{self, AutomationHost};
 use crate::daemon::metrics::Scrape;
 use crate::model::Time;
 use crate::protocol::cyclon::Entry;
@@ -21,7 +22,10 @@ impl EventLoop {
             ring: describe_ring(&ring),
             peers: self.node.cyclon().view().iter().map(describe_peer).collect(),
             artifacts: self.node.artifacts().list().map(|it| ArtifactStatus::from(&**it)).collect(),
-            subsystem: None,
+            subsystem: self
+                .node
+                .governor()
+                .map(|it| automation::describe(it.status(self.node.rmp()))),
             warnings: self.warnings(now),
         }
     }
@@ -37,6 +41,9 @@ impl EventLoop {
         scrape.network(self.node.link(), self.transport.sockets());
         scrape.overlay(self.node.cyclon());
         scrape.artifacts(self.node.artifacts());
+        if let Some((governor, host)) = self.node.governor().zip(self.automation.as_ref()) {
+            scrape.subsystem(&governor.status(self.node.rmp()), governor.stats(), host);
+        }
         scrape.render() + &self.histograms.render()
     }
 
@@ -51,6 +58,7 @@ impl EventLoop {
         warnings.extend_from_slice(&self.resolved.borrow().warnings);
         warnings.extend(self.node.warnings(now));
         warnings.extend(self.artifacts.warnings());
+        warnings.extend(self.automation.iter().flat_map(AutomationHost::warnings));
         warnings
     }
 }

@@ -3,6 +3,7 @@
 //! The protocols count in plain structs, which are read only when someone scrapes.
 
 mod catalogue;
+mod subsystem;
 
 use metrics::{Histogram, Key, Label, Level, Metadata, Recorder as _};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};

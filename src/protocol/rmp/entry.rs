@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::packet::OVERHEAD;
 use super::{List, Packet, PacketId};
 use crate::model::{Epoch, Position, Seq};
@@ -50,6 +52,18 @@ impl Entry {
         match &self.body {
             Body::List(_) => None,
             Body::Packet { packet, .. } => Some(packet),
+        }
+    }
+
+    /// The seq, sender and payload of each message that is the daemon's own, and no repeat.
+    pub fn own_messages(&self) -> Vec<(Seq, &str, Bytes)> {
+        match &self.body {
+            Body::Packet { packet, repeats, .. } if packet.own => (0..)
+                .zip(packet.messages().unwrap_or_default())
+                .filter(|(index, _)| repeats.binary_search_by_key(index, |it| it.index).is_err())
+                .map(|(index, it)| (self.first + index.into(), &*packet.sender, it.payload))
+                .collect(),
+            _ => Vec::new(),
         }
     }
 

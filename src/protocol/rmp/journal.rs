@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Job;
-use super::state::State;
+use super::log::Log;
 use crate::model::{Position, Seq, Time};
 
 #[derive(Debug, Default)]
@@ -60,12 +60,12 @@ impl Journal {
     }
 
     /// Gives the disk a snapshot, unless it has this one or is still busy with the last.
-    pub fn offer_snapshot(&mut self, settled: &State) {
-        let (job, seq) = self.snapshot;
-        if job <= self.synced && settled.position.seq > seq {
-            self.mark_settled(settled.position.seq);
-            self.push(Job::Snapshot(settled.snapshot()));
-            self.snapshot = (self.issued, settled.position.seq);
+    pub fn offer_snapshot(&mut self, log: &Log) {
+        let ((job, seq), settled) = (self.snapshot, log.settled().seq);
+        if job <= self.synced && settled > seq {
+            self.mark_settled(settled);
+            self.push(Job::Snapshot(log.snapshot()));
+            self.snapshot = (self.issued, settled);
         }
     }
 

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::state::State;
 use super::{Body, Entry, List, Malformed, Packet, PacketId, Snapshot};
 use crate::model::{Position, Seq};
+use crate::protocol::ledger::Ledger;
 
 #[derive(Debug, Default)]
 pub struct Log {
@@ -17,6 +18,8 @@ pub struct Log {
     /// second, which rolls back the senders' counters with it (rule 8).
     latest: State,
     settled: State,
+    /// As of the settled mark.
+    pub ledger: Ledger,
     /// Some settled entries, then all the unsettled ones.
     tail: VecDeque<Entry>,
     /// Where each packet in `tail` begins.
@@ -36,8 +39,10 @@ impl Log {
 
     /// Replaces everything by a snapshot.
     pub fn install(&mut self, snapshot: &Snapshot) -> Result<(), Malformed> {
-        let state = State::from_snapshot(snapshot)?;
+        let (state, ledger) = State::from_snapshot(snapshot)?;
+        self.ledger.install(&ledger).map_err(|_| Malformed("ledger"))?;
         *self = Self {
+            ledger: std::mem::take(&mut self.ledger),
             latest: state.clone(),
             settled: state,
             committed: snapshot.position.seq,
@@ -45,6 +50,11 @@ impl Log {
             ..Self::new(self.recent_limit)
         };
         Ok(())
+    }
+
+    /// The state at the settled mark.
+    pub fn snapshot(&self) -> Snapshot {
+        self.settled.snapshot(self.ledger.snapshot().into())
     }
 
     pub fn append(&mut self, entry: Entry) {
@@ -87,6 +97,9 @@ impl Log {
         let to = self.index_after(self.committed.min(self.delivered));
         for entry in self.tail.range(from..to.max(from)) {
             self.settled.apply(entry);
+            for (seq, sender, payload) in entry.own_messages() {
+                self.ledger.apply(seq, sender, &payload);
+            }
             self.unsettled_bytes -= entry.weight();
             self.recent_bytes += entry.weight();
         }

@@ -5,7 +5,7 @@ use prost::Message as _;
 use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 
 use super::Malformed;
-use crate::model::{MAX_NAME, MAX_PAYLOAD, MAX_VOTERS, NodeId, Qos, Seq};
+use crate::model::{MAX_NAME, MAX_PAYLOAD, MAX_VOTERS, NodeId, Qos, Seq, is_own_topic};
 use crate::wire::proto::log as pb;
 
 /// What a packet or an entry costs in memory besides its payload, roughly.
@@ -48,6 +48,8 @@ pub struct Batch {
     count: u32,
     ids: Vec<pb::PublishId>,
     topic: String,
+    own: bool,
+    provisional: bool,
 }
 
 impl Batch {
@@ -67,6 +69,7 @@ impl Batch {
         let repeated = topic == self.topic;
         if !repeated {
             topic.clone_into(&mut self.topic);
+            self.own = is_own_topic(topic);
         }
         // Written by hand, because the generated type would need its own copy of the payload.
         let fields = [(1, if repeated { &[] } else { topic.as_bytes() }), (2, payload)];
@@ -87,6 +90,16 @@ impl Batch {
             self.ids.push(pb::PublishId { index: self.count, hash });
         }
         self.count += 1;
+    }
+
+    /// Says whether losing these messages would be harmless, so that they leave the ring unused.
+    pub fn set_provisional(&mut self, provisional: bool) {
+        self.provisional = provisional;
+    }
+
+    /// Whether the messages are the daemon's own. A batch has no mix of those and users'.
+    pub fn is_own(&self) -> bool {
+        self.own
     }
 
     /// The number of messages.
@@ -116,6 +129,9 @@ pub struct Packet {
     pub count: u32,
     /// Each publish id, with the index of its message, in rising order of index.
     pub ids: Vec<(u32, PublishId)>,
+    /// As for a [`Batch`].
+    pub own: bool,
+    pub provisional: bool,
     messages: Bytes,
     encoded: Bytes,
 }
@@ -150,6 +166,8 @@ impl Packet {
             count: batch.count,
             ids: batch.ids,
             messages: batch.messages.into(),
+            own: batch.own,
+            provisional: batch.provisional,
         };
         Self::decode(packet.encode_to_vec().into()).expect("a checked batch makes a valid packet")
     }
@@ -180,8 +198,18 @@ impl Packet {
         if !plausible {
             return Err(MALFORMED);
         }
-        let pb::Packet { sender, opened, count, messages, .. } = packet;
-        Ok(Self { sender, qos, opened: Seq(opened), count, ids, messages, encoded })
+        let pb::Packet { sender, opened, count, messages, own, provisional, .. } = packet;
+        Ok(Self {
+            sender,
+            qos,
+            opened: Seq(opened),
+            count,
+            ids,
+            own,
+            provisional,
+            messages,
+            encoded,
+        })
     }
 
     /// The bytes that it counts for against a limit.

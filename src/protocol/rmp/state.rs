@@ -58,7 +58,7 @@ impl State {
                 self.list_seq = entry.first;
             }
             Body::Packet { id, packet, .. } => {
-                self.used = true;
+                self.used |= !packet.provisional;
                 self.record_sender(*id, entry.first);
                 self.record_ids(packet, entry.first);
             }
@@ -155,7 +155,8 @@ impl State {
         }
     }
 
-    pub fn snapshot(&self) -> Snapshot {
+    /// A snapshot of this state, and of the `ledger` that goes with it.
+    pub fn snapshot(&self, ledger: Bytes) -> Snapshot {
         let sender = |(&sender, last): (&Sender, &LastOrdered)| pb::state::Sender {
             id: PacketId { sender, counter: last.counter }.into(),
             seq: last.seq.0,
@@ -172,11 +173,13 @@ impl State {
             forgotten: self.forgotten.0,
             published: self.publish_order.iter().map(published).collect(),
             used: self.used,
+            ledger,
         };
         Snapshot { position: self.position, state: state.encode_to_vec().into() }
     }
 
-    pub fn from_snapshot(snapshot: &Snapshot) -> Result<Self, Malformed> {
+    /// The inverse of [`snapshot`](Self::snapshot).
+    pub fn from_snapshot(snapshot: &Snapshot) -> Result<(Self, Bytes), Malformed> {
         const MALFORMED: Malformed = Malformed("snapshot");
         let stored = pb::State::decode(snapshot.state.clone()).map_err(|_| MALFORMED)?;
         let mut state = Self {
@@ -201,7 +204,7 @@ impl State {
         }
         let consistent = state.published.len() == state.publish_order.len()
             && state.epoch_at(state.position.seq) == Some(state.position.epoch);
-        if consistent { Ok(state) } else { Err(MALFORMED) }
+        if consistent { Ok((state, stored.ledger)) } else { Err(MALFORMED) }
     }
 }
 

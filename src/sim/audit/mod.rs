@@ -1,6 +1,7 @@
 //! The checkers. They see what clients are told and what disks are given, and nothing of how the
 //! protocol decides.
 
+mod actuators;
 mod history;
 mod subscriber;
 #[cfg(test)]
@@ -9,6 +10,8 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use self::actuators::Actuators;
+pub use self::actuators::Trail;
 use self::history::History;
 use self::subscriber::Subscriber;
 use super::world::{HostId, Publication};
@@ -36,6 +39,16 @@ pub enum Violation {
     SenderOrder { submission: usize },
     #[error("a message came that no one had published")]
     Corrupt,
+    #[error("two principals: n{host} began to act while n{other} still was")]
+    TwoPrincipals { host: HostId, other: HostId },
+    #[error("the order at seq {seq} was carried out after a later one of its rule")]
+    StaleOrder { seq: Seq },
+    #[error("an order was carried out that is not, or not quite, the one decided at seq {seq}")]
+    Undecided { seq: Seq },
+    #[error("the order at seq {seq} was neither carried out nor superseded")]
+    Neglected { seq: Seq },
+    #[error("governance: {0}")]
+    Misruled(String),
     #[error("progress: {goal} took more than {limit:?}")]
     NoProgress { goal: &'static str, limit: Duration },
     #[error("n{host} is never idle")]
@@ -49,6 +62,7 @@ pub enum Violation {
 #[derive(Debug)]
 pub struct Audit {
     pub history: History,
+    pub actuators: Actuators,
     subscribers: Vec<Subscriber>,
     submissions: Vec<Submitted>,
     /// Each connection's latest submission that goes into the log.
@@ -89,6 +103,7 @@ impl Audit {
     pub fn new(hosts: usize) -> Self {
         Self {
             history: History::default(),
+            actuators: Actuators::default(),
             subscribers: (0..hosts).map(|_| Subscriber::default()).collect(),
             submissions: Vec::new(),
             latest: BTreeMap::new(),
@@ -198,6 +213,9 @@ impl Audit {
         let mut first_use = BTreeMap::new();
         for entry in self.history.final_entries() {
             let Body::Packet { packet, repeats, .. } = &entry.body else { continue };
+            if packet.own {
+                continue;
+            }
             let submission = submission_in(packet)?;
             let submitted = self.submissions.get(submission).ok_or(Violation::Corrupt)?;
             if submitted.follows.is_some_and(|earlier| !logged.contains(&earlier)) {

@@ -75,12 +75,15 @@ pub fn change_weather(world: &mut World) {
 pub struct Nemesis {
     /// Ids whose disks are gone or damaged.
     lost: BTreeSet<NodeId>,
+    pub has_hurt_disks: bool,
 }
 
 impl Nemesis {
     pub fn strike(&mut self, world: &mut World, fault: Fault) -> Result<(), Violation> {
         let hosts = world.hosts.len();
         let host = victim(world);
+        self.has_hurt_disks |=
+            matches!(fault, Fault::LostDisk | Fault::SlowDisk | Fault::FailingDisk);
         match fault {
             Fault::Crash => {
                 let how = if world.rng.random() { Stop::Kill } else { Stop::PowerCut };

@@ -2,6 +2,7 @@
 
 mod faults;
 mod plan;
+mod plant;
 #[cfg(test)]
 mod tests;
 
@@ -12,6 +13,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use self::faults::{Fault, Nemesis, millis};
+use self::plant::Plant;
 use super::audit::Violation;
 use super::world::{HostId, Network, Publication, World, up_to};
 use crate::model::{Qos, Rng};
@@ -39,6 +41,8 @@ pub struct Totals {
     pub epochs: u64,
     pub retractions: u64,
     pub datagrams: u64,
+    /// Orders that moved an actuator.
+    pub actions: u64,
     /// Runs in which disks of a majority were destroyed, so that only safety could be checked.
     pub destroyed: u64,
 }
@@ -50,14 +54,25 @@ impl std::ops::AddAssign for Totals {
         self.epochs += other.epochs;
         self.retractions += other.retractions;
         self.datagrams += other.datagrams;
+        self.actions += other.actions;
         self.destroyed += other.destroyed;
     }
 }
 
-pub fn run(seed: u64, traced: bool) -> Report {
+/// What the cluster is given to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    Messages,
+    /// Also two subsystems, with readings and actuators.
+    Governance,
+}
+
+pub fn run(seed: u64, load: Load, traced: bool) -> Report {
     let rng = &mut Rng::seed_from_u64(seed);
+    let (world_seed, mut setups) = (rng.random(), plan::draw(rng));
     let mut run = Run {
-        world: World::new(rng.random(), plan::draw(rng)),
+        plant: (load == Load::Governance).then(|| Plant::draw(rng, &mut setups)),
+        world: World::new(world_seed, setups),
         nemesis: Nemesis::default(),
         totals: Totals::default(),
     };
@@ -91,6 +106,7 @@ pub fn run(seed: u64, traced: bool) -> Report {
         epochs: world.status(0).map_or(0, |status| status.epoch),
         retractions: world.audit.retractions,
         datagrams: world.sent,
+        actions: world.audit.actuators.moves.len() as u64,
         ..totals
     };
     Report { violation: result.err(), totals, trace: world.trace.unwrap_or_default() }
@@ -99,6 +115,7 @@ pub fn run(seed: u64, traced: bool) -> Report {
 struct Run {
     world: World,
     nemesis: Nemesis,
+    plant: Option<Plant>,
     totals: Totals,
 }
 
@@ -119,6 +136,7 @@ impl Run {
         world.run_until("founding one ring", RECOVERY_LIMIT, World::is_whole)?;
         // Any sooner, and they might read the first list of a ring that then dissolves.
         (0..world.hosts.len()).for_each(|host| world.audit.set_reading(host, true));
+        self.plant.iter().try_for_each(|plant| plant.open(world))?;
         faults::change_weather(world);
         Ok(())
     }
@@ -134,7 +152,10 @@ impl Run {
                     self.totals.faults += 1;
                 }
                 roll if roll < fault_share + 18 => faults::repair_something(&mut self.world),
-                _ => self.publish(step)?,
+                roll => match self.plant.as_mut().filter(|_| roll % 8 > 0) {
+                    Some(plant) => plant.stir(&mut self.world)?,
+                    None => self.publish(step)?,
+                },
             }
             // Mostly too short for anything to settle, and sometimes long enough to miss the token.
             let longest = millis(&mut self.world.rng, &[0, 1, 1, 3, 10, 40, 400, 700]);
@@ -183,7 +204,7 @@ impl Run {
 
     /// The faults stop, and progress is demanded.
     fn recover(&mut self) -> Result<(), Violation> {
-        let Self { world, nemesis, totals } = self;
+        let Self { world, nemesis, plant, totals } = self;
         faults::repair_all(world);
         let hosts = 0..world.hosts.len();
         let drained = |world: &World| {
@@ -200,11 +221,13 @@ impl Run {
             return world.audit.finish(false);
         }
         recovered?;
+        plant.iter().try_for_each(|plant| plant.settle(world))?;
         hosts.clone().try_for_each(|host| commit_from(world, host))?;
         let end = world.audit.history.final_seq();
         world.run_until("delivering on every node", RECOVERY_LIMIT, |world| {
             hosts.clone().all(|host| world.audit.read_through(host) >= end)
         })?;
+        plant.iter().try_for_each(|plant| plant.check(world, !nemesis.has_hurt_disks))?;
         world.audit.finish(true)
     }
 }

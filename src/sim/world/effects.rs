@@ -27,6 +27,7 @@ impl World {
         while process.node.artifacts_mut().poll_event().is_some() {}
         self.take_jobs(host)?;
         self.take_events(host)?;
+        self.take_governor_effects(host)?;
         self.read_subscription(host)?;
         self.transmit(host);
         self.arm_timers(host)
@@ -47,9 +48,15 @@ impl World {
             process.dirty = true;
             match job {
                 Job::Append(entry) => {
-                    if self.audit.history.appended(previous, &entry)?
-                        && let Body::List(list) = &entry.body
-                    {
+                    let is_new = self.audit.history.appended(previous, &entry)?;
+                    if is_new && self.trace.is_some() {
+                        for (seq, _, payload) in entry.own_messages() {
+                            self.note(|| {
+                                format!("{seq}: {:.200}", String::from_utf8_lossy(&payload))
+                            });
+                        }
+                    }
+                    if is_new && let Body::List(list) = &entry.body {
                         let (epoch, seq) = (entry.epoch.counter, entry.first);
                         self.note(|| {
                             format!(

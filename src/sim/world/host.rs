@@ -1,6 +1,7 @@
 //! A simulated machine: a disk, and perhaps a process that runs a node on it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
@@ -9,6 +10,7 @@ use super::network::address_of;
 use super::{HostId, Input};
 use crate::model::{BootId, NodeId, Position, Rng, Time};
 use crate::node::{self, Boot, Node};
+use crate::protocol::governance::{self, Detector, Rules};
 use crate::protocol::rmp::{Role, Subscription, Ticket};
 use crate::protocol::{artifacts, cyclon, rmp, trickle};
 use crate::sim::disk::SimDisk;
@@ -48,8 +50,27 @@ impl Setup {
             trickle: trickle::Settings::default(),
             artifacts: artifacts::Policy { cluster, max_size: 1 << 30, trusted_keys: Vec::new() },
             rmp,
+            governance: None,
         };
         Self { node, retain: 1 << 30, seeds: Vec::new() }
+    }
+
+    /// Makes the host a member of a subsystem, whose actuators are all there.
+    pub fn join<const N: usize>(
+        &mut self,
+        subsystem: &str,
+        rules: Arc<Rules>,
+        units: [(&str, Detector); N],
+    ) {
+        self.node.governance = Some(governance::Settings {
+            subsystem: subsystem.to_owned(),
+            node: self.node.rmp.name.to_string(),
+            detections: units.map(|(name, detector)| (name.to_owned(), detector)).into(),
+            actions: BTreeSet::new(),
+            rules: Some(rules),
+            fail_after: self.node.rmp.fail_after,
+            forget_after: self.node.rmp.forget_after,
+        });
     }
 
     pub fn without_multicast(mut self) -> Self {
@@ -63,6 +84,9 @@ pub struct Host {
     pub disk: SimDisk,
     /// How long a flush takes, at most.
     pub disk_latency: Duration,
+    /// The chance that an action fails, and the limits from which its duration is drawn.
+    pub actuator_failures: f64,
+    pub actuator_latencies: Vec<Duration>,
     pub process: Option<Process>,
     /// Counts the processes, so that an event for a dead one can be told.
     pub run: u32,
@@ -90,7 +114,17 @@ pub struct Process {
 impl Host {
     pub fn new(setup: Setup, rng: &mut Rng) -> Self {
         let disk = SimDisk::new(rng.random());
-        Self { setup, disk, disk_latency: Duration::from_millis(1), process: None, run: 0 }
+        let disk_latency = Duration::from_millis(1);
+        let (actuator_failures, actuator_latencies) = Default::default();
+        Self {
+            setup,
+            disk,
+            disk_latency,
+            actuator_failures,
+            actuator_latencies,
+            process: None,
+            run: 0,
+        }
     }
 
     /// Starts a process, which fails if the disk does.

@@ -7,6 +7,7 @@ mod effects;
 mod host;
 mod network;
 mod power;
+mod units;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -21,6 +22,7 @@ pub use self::power::Stop;
 use super::audit::{Audit, Violation};
 use crate::model::{Position, Rng, Time};
 use crate::node::Node;
+use crate::protocol::ledger::Id;
 use crate::protocol::rmp::{self, Entry, ReadId};
 use crate::storage::Synced;
 use crate::wire::Via;
@@ -68,6 +70,10 @@ pub enum Input {
         outbox: Option<u64>,
     },
     Read(ReadId, Option<Vec<Entry>>),
+    Acted {
+        attempt: Id,
+        works: bool,
+    },
     Start,
 }
 
@@ -193,6 +199,16 @@ impl World {
                 if let Some((synced, head)) = log {
                     rmp.handle_synced(synced.jobs, synced.first, synced.wants_snapshot);
                     self.audit.history.synced(rmp.id(), head);
+                }
+            }
+            Input::Acted { attempt, works } => {
+                let governor = process.node.governor_mut();
+                if let Some(governor) = governor.filter(|_| self.audit.actuators.ended(attempt)) {
+                    governor.handle_acted(
+                        now,
+                        attempt,
+                        works.then_some(()).ok_or("it is stuck".to_owned()),
+                    );
                 }
             }
             Input::Read(id, entries) => process.node.rmp_mut().handle_read(id, entries),

@@ -65,6 +65,7 @@ impl World {
             let _ = process.stores.ring.outbox.flush();
         }
         self.hosts[host].run += 1;
+        self.audit.actuators.halted(host);
         match how {
             Stop::Kill => disk.kill(),
             Stop::PowerCut | Stop::Rot => disk.power_cut(&mut self.rng),
@@ -105,6 +106,7 @@ impl World {
         self.note(|| format!("n{host} is paused"));
         if let Some(process) = &mut self.hosts[host].process {
             process.paused.get_or_insert_default();
+            self.audit.actuators.halted(host);
         }
     }
 

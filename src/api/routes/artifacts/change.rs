@@ -6,13 +6,15 @@ use axum::Json;
 use axum::body::{Body, BodyDataStream, HttpBody as _};
 use axum::extract::State;
 use axum::http::StatusCode;
+use bytes::Bytes;
 use futures_util::StreamExt as _;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::{Name, ask_patiently};
-use crate::api::artifacts::{ArtifactRequest, Change, Removal};
+use crate::api::artifacts::{ArtifactRequest, Change, Removal, Vetting};
 use crate::api::query::{PutQuery, RemoveQuery};
-use crate::api::routes::{Query, broken_body, discard};
+use crate::api::routes::{Query, broken_body, discard, read_up_to};
 use crate::api::{ArtifactStatus, Inbox, Problem};
 use crate::protocol::artifacts::{ArtifactName, Content, Hash, PutError, Refusal, StageId, Staged};
 
@@ -52,6 +54,9 @@ async fn receive(
     let promised_hash = query.hash()?;
     check_early(inbox, &name, &query).await?;
     let stage = Stage::begin(inbox).await?;
+    if let Some(vetting) = inbox.vetting(name.clone()).await? {
+        stage.write(vet(vetting, body).await?).await?;
+    }
     let staged = stage.fill(body).await?;
     check_content(staged.content, query.size, promised_hash)?;
 
@@ -79,6 +84,19 @@ async fn check_early(inbox: &Inbox, name: &ArtifactName, query: &PutQuery) -> Re
         _ => return Ok(()),
     };
     Err(refusal.into())
+}
+
+/// Reads the content of a subsystem's rules, and returns it if they are sound.
+async fn vet(
+    Vetting { limit, check }: Vetting,
+    body: &mut BodyDataStream,
+) -> Result<Bytes, Problem> {
+    let content = read_up_to(limit, body).await?;
+    let checked = spawn_blocking(move || check(&content).map(|()| content.into())).await;
+    checked.map_err(|_| Problem::interrupted())?.map_err(|cause| {
+        let message = format!("{cause} (the old rules stay in force)");
+        Problem::refused(StatusCode::BAD_REQUEST, "invalid_rules", message)
+    })
 }
 
 fn check_content(content: Content, size: Option<u64>, hash: Option<Hash>) -> Result<(), Problem> {
@@ -111,11 +129,14 @@ impl Stage {
         Ok(Self { inbox: inbox.clone(), id: inbox.artifact(ArtifactRequest::BeginStage).await? })
     }
 
+    async fn write(&self, piece: Bytes) -> Result<(), Problem> {
+        self.inbox.artifact(|reply| ArtifactRequest::WriteStage(self.id, piece, reply)).await
+    }
+
     /// Each piece is written before the next is read, so the disk sets the client's pace.
     async fn fill(&self, body: &mut BodyDataStream) -> Result<Staged, Problem> {
         while let Some(piece) = timeout(STALL, body.next()).await.map_err(|_| stalled())? {
-            let piece = piece.map_err(broken_body)?;
-            self.inbox.artifact(|reply| ArtifactRequest::WriteStage(self.id, piece, reply)).await?;
+            self.write(piece.map_err(broken_body)?).await?;
         }
         self.inbox.artifact(|reply| ArtifactRequest::FinishStage(self.id, reply)).await
     }

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use super::{
-    Rmp, Stats, catch_up, excerpts, founding, joining, membership, outbox, publishing, reformation,
-    relaying, repair, stability, token, transport,
+    Rmp, Stats, barrier, catch_up, excerpts, founding, joining, membership, outbox, publishing,
+    reformation, relaying, repair, stability, token, transport,
 };
 use crate::model::{BootId, Seq, Time};
 use crate::protocol::rmp::arrivals::Arrivals;
@@ -107,9 +107,11 @@ impl Rmp {
             membership: membership::Membership::default(),
             command: None,
             relaying: relaying::Relaying::new(settings.fail_after),
+            barriers: barrier::Barriers::default(),
             retired: false,
             sends: VecDeque::new(),
             events: VecDeque::new(),
+            own_outcomes: VecDeque::new(),
             stats: Stats::default(),
             identity,
             log,

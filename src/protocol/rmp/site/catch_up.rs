@@ -14,7 +14,7 @@ use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
 
 /// Room for the largest snapshot, or for an excerpt that ends in the largest entry.
-const MAX_EXCERPT: usize = 4 << 20;
+const MAX_EXCERPT: usize = 16 << 20;
 
 /// After this many requests without an answer, the excerpt is given up, and then the peer.
 const EXCERPT_ATTEMPTS: u32 = 4;

@@ -65,7 +65,8 @@ impl Excerpts {
     fn keep(&mut self, peer: NodeId, kept: Kept) {
         self.kept.insert(peer, kept);
         while self.kept.values().map(|kept| kept.bytes.len()).sum::<usize>() > MAX_BYTES
-            && let Some((&idlest, _)) = self.kept.iter().min_by_key(|(_, kept)| kept.used)
+            && let Some((&idlest, _)) =
+                self.kept.iter().filter(|(id, _)| **id != peer).min_by_key(|(_, kept)| kept.used)
         {
             self.kept.remove(&idlest);
         }
@@ -95,7 +96,7 @@ impl Rmp {
             let entries = self.recent_entries(previous.seq, max_bytes);
             self.send_excerpt(peer, reading, pb::Excerpt { entries, ..pb::Excerpt::default() });
         } else if from < self.first {
-            let snapshot = self.log.settled_state().snapshot();
+            let snapshot = self.log.snapshot();
             let reading = Reading { previous: snapshot.position, ..reading };
             self.send_excerpt(
                 peer,

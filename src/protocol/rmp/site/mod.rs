@@ -1,5 +1,6 @@
 //! One site's state, and the dispatch of its inputs. Each module below adds one job to it.
 
+mod barrier;
 mod boot;
 mod catch_up;
 mod commands;
@@ -9,6 +10,7 @@ mod founding;
 mod joining;
 mod membership;
 mod outbox;
+mod own_messages;
 mod publishing;
 mod reformation;
 mod relaying;
@@ -89,11 +91,14 @@ pub struct Rmp {
     membership: membership::Membership,
     command: Option<commands::Running>,
     relaying: relaying::Relaying,
+    barriers: barrier::Barriers,
 
     /// The log is being set aside, and this run of the site does nothing more.
     retired: bool,
     sends: VecDeque<(Destination, pb::Frame)>,
     events: VecDeque<Event>,
+    /// The outcomes of the daemon's own submissions.
+    own_outcomes: VecDeque<(Ticket, Outcome)>,
     stats: Stats,
 }
 
@@ -137,6 +142,8 @@ impl Rmp {
             Kind::Fetch(fetch) => self.handle_fetch(cx, peer.id, fetch),
             Kind::Piece(piece) => self.handle_piece(cx, peer.id, piece),
             Kind::More(more) => self.handle_more(cx.now, peer.id, &more),
+            Kind::Check(check) => self.handle_check(peer.id, check),
+            Kind::Checked(checked) => self.handle_checked(peer.id, checked),
         }
     }
 
@@ -145,7 +152,7 @@ impl Rmp {
         self.journal.handle_synced(jobs);
         self.first = self.first.max(first);
         if wants_snapshot && !self.retired {
-            self.journal.offer_snapshot(self.log.settled_state());
+            self.journal.offer_snapshot(&self.log);
         }
     }
 
@@ -171,6 +178,7 @@ impl Rmp {
         self.drive_catch_up(cx);
         self.drive_joining(cx);
         self.drive_command(cx);
+        self.drive_barriers(cx);
         self.tell_followers(cx);
         cx.due(self.token_deadline());
     }
@@ -248,7 +256,7 @@ impl Rmp {
     }
 
     /// How long the token may be overdue. A slow network stretches it.
-    fn patience(&self) -> Duration {
+    pub fn patience(&self) -> Duration {
         self.settings.fail_after.max(self.round_trip.smoothed() * 4)
     }
 
@@ -264,7 +272,7 @@ impl Rmp {
     }
 
     /// Whether what this site publishes now can be expected to commit.
-    fn has_quorum(&self, now: Time) -> bool {
+    pub fn has_quorum(&self, now: Time) -> bool {
         if !self.hears_token(now) {
             return self.relaying.has_quorum();
         }

@@ -26,6 +26,8 @@ pub(super) struct Outbox {
     unsynced: VecDeque<(u64, u64)>,
     /// The disk has been told that it may drop the packets through this counter.
     done: u64,
+    /// The counter of the last packet that is the daemon's own.
+    last_own: u64,
 }
 
 impl Outbox {
@@ -33,22 +35,37 @@ impl Outbox {
         let Some(stored) = stored else { return Self::default() };
         let first = stored.next - stored.pending.len() as u64;
         let mut stream = Stream::new(Sender::outbox(stored.stream), Seq(stored.opened), first);
-        let mut ended = stored.ended;
+        let (mut ended, mut last_own) = (stored.ended, 0);
         for (_, bytes) in stored.pending {
             let Ok(packet) = Packet::decode(bytes) else {
                 ended = true;
                 break;
             };
+            let own = packet.own;
             let counter = stream.push(Arc::new(packet));
+            last_own = if own { counter } else { last_own };
             stream.allow_through(counter);
         }
-        Self { stream: Some(stream), ended, done: first - 1, ..Self::default() }
+        Self { stream: Some(stream), ended, done: first - 1, last_own, ..Self::default() }
     }
 
     /// The messages and bytes that are not known to be committed.
     pub fn size(&self) -> (u64, usize) {
         let Some(stream) = &self.stream else { return (0, 0) };
         (stream.packets().map(|packet| u64::from(packet.count)).sum(), stream.bytes())
+    }
+
+    /// Whether any of the daemon's own messages are among those.
+    pub fn holds_own(&self) -> bool {
+        self.stream.as_ref().is_some_and(|stream| stream.released() < self.last_own)
+    }
+
+    /// How many more bytes it takes.
+    pub fn room(&self, limit: usize) -> usize {
+        match self.stream.as_ref().map_or(0, Stream::bytes) {
+            1.. if self.ended => 0,
+            bytes => limit.saturating_sub(bytes),
+        }
     }
 
     fn issue(&mut self, job: OutboxJob) -> u64 {
@@ -60,7 +77,7 @@ impl Outbox {
     fn open(&mut self, stream: u64) {
         self.issue(OutboxJob::Open { stream, opened: 0 });
         self.stream = Some(Stream::new(Sender::outbox(stream), Seq(0), 1));
-        (self.ended, self.done) = (false, 0);
+        (self.ended, self.done, self.last_own) = (false, 0, 0);
     }
 
     fn release(&mut self) {
@@ -106,6 +123,7 @@ impl Rmp {
             .ok_or(Refusal::OutboxFull)?;
         let counter = stream.push(packet.clone());
         let job = outbox.issue(OutboxJob::Push { counter, packet: packet.encoded().clone() });
+        outbox.last_own = if packet.own { counter } else { outbox.last_own };
         outbox.unsynced.push_back((job, counter));
         outbox.claims.insert(job, (claim, qos));
         self.stats.published.add(qos, packet.count);

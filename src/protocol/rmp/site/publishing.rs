@@ -33,6 +33,8 @@ pub(super) struct Claim {
     ticket: Ticket,
     publisher: PublisherId,
     pub deadline: Time,
+    /// The messages are the daemon's own.
+    own: bool,
 }
 
 #[derive(Debug, Default)]
@@ -62,8 +64,8 @@ impl Rmp {
     pub fn submit(&mut self, now: Time, submission: Submission) -> Ticket {
         self.publishing.tickets += 1;
         let ticket = Ticket(self.publishing.tickets);
-        let claim =
-            Claim { ticket, publisher: submission.publisher, deadline: now + submission.timeout };
+        let Submission { publisher, timeout, ref batch, .. } = submission;
+        let claim = Claim { ticket, publisher, deadline: now + timeout, own: batch.is_own() };
         if self.retired || self.membership.stopping {
             self.refuse(claim, Refusal::Stopping);
         } else if self.publishing.refused.contains(&claim.publisher) {
@@ -270,7 +272,11 @@ impl Rmp {
     }
 
     fn conclude(&mut self, claim: Claim, outcome: Outcome) {
-        self.events.push_back(Event::Outcome { ticket: claim.ticket, outcome });
+        if claim.own {
+            self.own_outcomes.push_back((claim.ticket, outcome));
+        } else {
+            self.events.push_back(Event::Outcome { ticket: claim.ticket, outcome });
+        }
     }
 
     pub(super) fn abandon_submissions(&mut self) {

@@ -110,7 +110,7 @@ impl Rmp {
             return self.open_epoch(cx);
         }
         // Every site misses the token at the same moment, so a random wait lets one of them lead.
-        let spread = doubled(fail_after / 15, self.reformation.attempts.min(4));
+        let spread = doubled(fail_after / 30, self.reformation.attempts.min(5));
         let probe =
             self.reformation.probe.get_or_insert_with(|| Retry::at(cx.now + cx.jitter(spread)));
         if probe.fire(cx, self.round_trip.timeout().max(fail_after / 60), fail_after * 2) {

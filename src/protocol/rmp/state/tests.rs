@@ -84,5 +84,6 @@ fn a_forgotten_sender_is_never_ordered_twice() {
 fn a_snapshot_holds_the_whole_state() {
     let mut state = founded();
     order(&mut state, from_boot(1, 1), packet(0, &[Some("x"), Some("a")]));
-    assert_eq!(State::from_snapshot(&state.snapshot()), Ok(state));
+    let ledger = Bytes::from("{}");
+    assert_eq!(State::from_snapshot(&state.snapshot(ledger.clone())), Ok((state, ledger)));
 }

@@ -1,10 +1,13 @@
 //! `redy status`.
 
+mod subsystem;
+
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use tokio::time::{Instant, sleep};
 
+use self::subsystem::{describe_action, describe_detection, describe_rules, describe_subsystem};
 use super::output::{print, print_json};
 use super::{Failure, Global};
 use crate::api::{RingStatus, Role, Status};
@@ -67,8 +70,10 @@ fn render(status: &Status) -> String {
         section("Outbox", vec![format!("{} waiting, {}", outbox.messages, ByteSize(outbox.bytes))]);
     }
     if let Some(subsystem) = subsystem {
-        let principal = subsystem.principal.as_deref().unwrap_or("none");
-        section("Subsystem", vec![format!("{}, principal {principal}", subsystem.name)]);
+        section("Subsystem", vec![describe_subsystem(subsystem)]);
+        section("Detection", columns(subsystem.detections.iter().map(describe_detection)));
+        section("Rules", describe_rules(&subsystem.rules));
+        section("Action", columns(subsystem.actions.iter().map(describe_action)));
     }
     let peers = peers.iter().map(|peer| (&*peer.name, peer.address.to_string()));
     section("Peers", if peers.len() == 0 { vec!["none".to_owned()] } else { columns(peers) });

@@ -1,0 +1,66 @@
+//! `POST /v1/detect/UNIT`: one reading.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use tokio::time::timeout;
+
+use super::{Query, discard, read_up_to};
+use crate::api::query::DetectQuery;
+use crate::api::{Detection, Inbox, Problem};
+use crate::protocol::governance::{BadReading, Detected, MAX_RAW, Rejection};
+use crate::protocol::rmp::Refusal;
+
+pub(super) async fn detect(
+    State(inbox): State<Inbox>,
+    unit: Result<Path<String>, PathRejection>,
+    Query(query): Query<DetectQuery>,
+    body: Body,
+) -> Result<Json<Detection>, Problem> {
+    let Path(unit) = unit.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
+    let mut body = body.into_data_stream();
+    // One that is too long goes to the governor all the same, to be counted and reported.
+    let raw = read_up_to(MAX_RAW, &mut body).await?;
+    if raw.len() > MAX_RAW {
+        tokio::spawn(discard(body));
+    }
+    let unknown = |code, message| Problem::unknown(StatusCode::GATEWAY_TIMEOUT, code, message);
+    let detected =
+        timeout(query.timeout()?, inbox.detect(unit, raw.into())).await.map_err(|_| {
+            unknown(
+                "timed_out",
+                "the reading was not committed in time, and may still be; check `redy status`",
+            )
+        })?;
+    let nothing = Detection::default();
+    Ok(Json(match detected? {
+        Detected::Committed(seq) => Detection { seq: Some(seq.0), ..nothing },
+        Detected::Queued => Detection { queued: true, ..nothing },
+        Detected::Unchanged => Detection { unchanged: true, ..nothing },
+        Detected::Refused => return Err(Refusal::OutboxFull.into()),
+        Detected::Unknown => {
+            return Err(unknown(
+                "abandoned",
+                "the node lost track of the reading, which may be logged",
+            ));
+        }
+    }))
+}
+
+impl From<Rejection> for Problem {
+    fn from(rejection: Rejection) -> Self {
+        let (status, code) = match rejection {
+            Rejection::NoSubsystem | Rejection::UnknownUnit { .. } => {
+                (StatusCode::NOT_FOUND, "unknown_unit")
+            }
+            Rejection::Malformed {
+                cause: BadReading::TooLong | BadReading::Oversized(_), ..
+            } => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            Rejection::Malformed { .. } => (StatusCode::BAD_REQUEST, "invalid_reading"),
+            Rejection::Busy => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
+        };
+        Self::refused(status, code, rejection)
+    }
+}

@@ -1,0 +1,311 @@
+//! Evaluates rules over a stream of inputs.
+//!
+//! The principal runs one over the log. A node without a quorum runs another over what it reads
+//! itself, and `redy check --replay` runs one over a recording.
+
+mod judgement;
+#[cfg(test)]
+mod tests;
+mod timers;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Settings;
+use super::library::Library;
+use super::rules::{Rule, Rules, Values};
+use crate::model::{Seq, Time};
+use crate::protocol::ledger::{
+    Cause, Company, Decision, Id, Input, OfflineRecord, Order, Phase, Reading, Remote, RuleState,
+    Subsystem,
+};
+
+#[derive(Debug)]
+pub struct Engine {
+    rules: Arc<Rules>,
+    tracks: BTreeMap<String, Track>,
+    values: Values,
+    /// The units that can go stale, with their limits and when each was last heard.
+    watched: BTreeMap<String, (Duration, Time)>,
+    /// No timer is due sooner.
+    next_due: Option<Time>,
+    /// The latest input from the log.
+    after: Seq,
+    pub company: Company,
+    /// It evaluates only the rules that act without a quorum.
+    offline: bool,
+    /// The source of ids for what no reading caused.
+    entropy: Id,
+    pub(super) outputs: Vec<Output>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Output {
+    Decision(Decision),
+    Stale {
+        unit: String,
+        after: Seq,
+    },
+    /// A rule cannot be evaluated over the values that it has, or can be again.
+    Fault {
+        rule: String,
+        error: Option<String>,
+    },
+}
+
+/// What the engine knows of one rule.
+#[derive(Clone, Copy, Debug, Default)]
+struct Track {
+    state: RuleState,
+    holding_since: Option<Time>,
+    failing_since: Option<Time>,
+    /// An earlier principal has spoken for it about the inputs through this one.
+    inherited: Seq,
+}
+
+/// Why rules are being evaluated.
+#[derive(Clone, Copy, Debug)]
+struct Trigger {
+    now: Time,
+    cause: Cause,
+    /// Orders take their ids from it, so evaluating a reading twice gives the same order twice.
+    id: Id,
+    /// Whether an `each` rule fires on it.
+    is_event: bool,
+}
+
+/// What an engine begins with, besides the ledger.
+pub struct Start<'a> {
+    pub now: Time,
+    pub settings: &'a Settings,
+    /// When this node saw each rule begin to hold.
+    pub holding_since: &'a BTreeMap<String, Time>,
+    pub company: Company,
+    pub offline: bool,
+    pub entropy: Id,
+}
+
+impl Engine {
+    /// Carries on from where the log has got to.
+    pub fn resume(subsystem: &Subsystem, library: &mut Library, start: Start) -> Self {
+        let Start { now, settings, holding_since, company, offline, entropy } = start;
+        let track = |(name, &state): (&String, &RuleState)| {
+            let since = state.holding.then(|| holding_since.get(name).copied().unwrap_or(now));
+            let track =
+                Track { state, holding_since: since, inherited: state.after, ..Track::default() };
+            (name.clone(), track)
+        };
+        // Readings within `min_change` leave no trace in the log, so each unit gets a fresh start.
+        let limits = settings.detections.iter();
+        let watched = limits.filter_map(|(unit, it)| Some((unit.clone(), (it.stale_after?, now))));
+        let rules = subsystem.inputs.rules.as_ref().and_then(|text| library.compile(text).ok());
+        let mut engine = Self {
+            rules: rules.unwrap_or_default(),
+            tracks: subsystem.states.iter().map(track).collect(),
+            values: Values::default(),
+            watched: watched.collect(),
+            next_due: Some(now),
+            after: Seq(0),
+            company,
+            offline,
+            entropy,
+            outputs: Vec::new(),
+        };
+        for (name, fact) in subsystem.inputs.values.iter().filter(|(_, fact)| !fact.stale) {
+            engine.values.set(name, Some(fact.value.clone()));
+        }
+        for (seq, input) in subsystem.inputs.backlog() {
+            engine.take(now, Some(*seq), input, library);
+        }
+        // Its predecessor may have stopped between two rules.
+        let review = engine.prompt(now, Cause::Review);
+        engine.evaluate_all(review, None);
+        engine
+    }
+
+    pub fn rules(&self) -> &Arc<Rules> {
+        &self.rules
+    }
+
+    pub fn after(&self) -> Seq {
+        self.after
+    }
+
+    pub fn state(&self, rule: &str) -> RuleState {
+        self.tracks.get(rule).map(|track| track.state).unwrap_or_default()
+    }
+
+    /// Whether the unit has a value that is not stale.
+    pub fn knows(&self, unit: &str) -> bool {
+        self.values.get(unit).is_some()
+    }
+
+    pub fn take_outputs(&mut self) -> Vec<Output> {
+        std::mem::take(&mut self.outputs)
+    }
+
+    /// Takes the next input, which has a `seq` if it is from the log.
+    pub fn take(&mut self, now: Time, seq: Option<Seq>, input: &Input, library: &mut Library) {
+        self.after = seq.unwrap_or(self.after);
+        match input {
+            Input::Reading(reading) => self.take_reading(now, seq, reading),
+            Input::Remote(Remote { name, active, id }) => {
+                self.values.set(name, active.map(Into::into));
+                let quiet = self.prompt(now, Cause::Remote);
+                let trigger = id.map_or(quiet, |id| Trigger { id, is_event: true, ..quiet });
+                for rule in self.rules.clone().readers(name) {
+                    self.evaluate(rule, trigger, seq);
+                }
+            }
+            Input::Rules(text) => {
+                if let Ok(rules) = library.compile(text) {
+                    self.replace_rules(now, seq, rules);
+                }
+            }
+            Input::Offline(record) => self.adopt(now, seq, record),
+        }
+    }
+
+    fn take_reading(&mut self, now: Time, seq: Option<Seq>, reading: &Reading) {
+        self.values.set(&reading.unit, Some(reading.value.clone()));
+        self.hear(now, &reading.unit);
+        for rule in self.rules.clone().readers(&reading.unit) {
+            let has_fired = reading.offline.is_some_and(|company| rule.acts_offline(company));
+            let is_event = !reading.replayed && !has_fired;
+            self.evaluate(
+                rule,
+                Trigger { now, cause: Cause::Reading, id: reading.id, is_event },
+                seq,
+            );
+        }
+    }
+
+    /// A rule keeps its state for as long as it keeps its name and gives the same order. Otherwise
+    /// it ends, so that nothing that it has switched on stays on.
+    fn replace_rules(&mut self, now: Time, seq: Option<Seq>, rules: Arc<Rules>) {
+        let old = std::mem::replace(&mut self.rules, rules.clone());
+        let new: BTreeMap<_, _> = rules.list.iter().map(|rule| (&rule.name, rule)).collect();
+        for rule in &old.list {
+            let state = self.state(&rule.name);
+            let goes_on = new.get(&rule.name).is_some_and(|new| {
+                let is_resting = matches!(state.phase, Phase::Idle | Phase::Unset);
+                let same_value = new.value_in(state.phase) == rule.value_in(state.phase);
+                is_resting || (new.action == rule.action && same_value)
+            });
+            if !goes_on
+                && self.concerns(rule, seq)
+                && (state.phase != Phase::Unset || state.holding)
+            {
+                let trigger = self.prompt(now, Cause::Rules);
+                let is_on = matches!(state.phase, Phase::Active | Phase::Stale);
+                let is_replaced = new.get(&rule.name).is_some_and(|new| new.action == rule.action);
+                let value = rule.clear_value.as_ref().filter(|_| is_on && !is_replaced);
+                let order = value.and_then(|_| self.order(rule, Phase::Unset, trigger));
+                self.announce(rule, (Phase::Unset, false), order, trigger, None);
+                self.tracks.remove(&rule.name);
+                if is_replaced && state.phase == Phase::Active && !new[&rule.name].each {
+                    let order = self.order(new[&rule.name], Phase::Active, trigger);
+                    self.announce(new[&rule.name], (Phase::Active, false), order, trigger, None);
+                }
+            }
+        }
+        let trigger = self.prompt(now, Cause::Rules);
+        self.evaluate_all(trigger, seq);
+        self.next_due = Some(now);
+    }
+
+    /// Follows what a node did with an actuator while it had no quorum.
+    fn adopt(&mut self, now: Time, seq: Option<Seq>, record: &OfflineRecord) {
+        let (rules, Decision { rule, state: theirs, order, .. }) =
+            (self.rules.clone(), &record.decision);
+        let Some(rule) = rules.get(rule).filter(|rule| self.concerns(rule, seq)) else { return };
+        let (ours, review) = (self.state(&rule.name), self.prompt(now, Cause::Review));
+        if record.unfinished {
+            // The rule may have moved on since.
+            let order =
+                order.clone().filter(|it| it.each || Some(&it.value) == rule.value_in(ours.phase));
+            let order =
+                order.or_else(|| self.order(rule, ours.phase, review).filter(|it| !it.each));
+            return self.announce(rule, (ours.phase, ours.holding), order, review, None);
+        }
+        let is_news = ours.phase != theirs.phase || rule.each;
+        let trigger = if is_news { Trigger { cause: Cause::Offline, ..review } } else { review };
+        self.announce(rule, (theirs.phase, false), None, trigger, order.as_ref().map(|it| it.id));
+        // Others may have acted too, and no one knows who was last.
+        if self.company == Company::Replicated && !self.offline && !rule.each {
+            self.evaluate(rule, review, None);
+            let RuleState { phase, holding, .. } = self.state(&rule.name);
+            if phase == theirs.phase
+                && let Some(order) = self.order(rule, phase, review)
+            {
+                self.announce(rule, (phase, holding), Some(order), review, None);
+            }
+        }
+    }
+
+    fn evaluate_all(&mut self, trigger: Trigger, seq: Option<Seq>) {
+        self.rules.clone().list.iter().for_each(|rule| self.evaluate(rule, trigger, seq));
+    }
+
+    /// Whether it falls to this engine to evaluate a rule over the input at `seq`.
+    fn concerns(&self, rule: &Rule, seq: Option<Seq>) -> bool {
+        let inherited = self.tracks.get(&rule.name).map(|track| track.inherited);
+        let is_done = seq.is_some() && seq <= inherited;
+        !is_done && (!self.offline || rule.acts_offline(self.company))
+    }
+
+    /// A trigger that no input brought.
+    fn prompt(&mut self, now: Time, cause: Cause) -> Trigger {
+        self.entropy = self.entropy.derive("next");
+        Trigger { now, cause, id: self.entropy, is_event: false }
+    }
+
+    fn track(&mut self, rule: &Rule) -> &mut Track {
+        if !self.tracks.contains_key(&rule.name) {
+            self.tracks.insert(rule.name.clone(), Track::default());
+        }
+        self.tracks.get_mut(&rule.name).expect("it is there now")
+    }
+
+    /// What the rule's action unit is to do when the rule enters `phase`, if anything.
+    fn order(&self, rule: &Rule, phase: Phase, trigger: Trigger) -> Option<Order> {
+        let input = |name: &String| Some((name.clone(), self.values.get(name)?.clone()));
+        Some(Order {
+            action: rule.action.clone()?,
+            value: rule.value_in(phase)?.clone(),
+            inputs: rule.inputs.iter().filter_map(input).collect(),
+            id: trigger.id.derive(&format!("{}/{}", rule.name, phase as u8)),
+            each: rule.each && phase == Phase::Active,
+        })
+    }
+
+    /// Puts a rule into a phase, holding or not, and says so.
+    fn announce(
+        &mut self,
+        rule: &Rule,
+        (phase, holding): (Phase, bool),
+        order: Option<Order>,
+        trigger: Trigger,
+        replaces: Option<Id>,
+    ) {
+        let after = self.after;
+        let track = self.track(rule);
+        let after = after.max(track.inherited);
+        track.state = RuleState { phase, holding, forward: rule.forward, after };
+        track.holding_since = track.holding_since.or(Some(trigger.now)).filter(|_| holding);
+        let (state, since) = (track.state, track.holding_since);
+        since.inspect(|&since| self.wake_by(since + rule.hold));
+        let Trigger { cause, id, .. } = trigger;
+        let reading = (cause == Cause::Reading).then_some(id);
+        let rule = rule.name.clone();
+        self.outputs.push(Output::Decision(Decision {
+            rule,
+            state,
+            order,
+            cause,
+            reading,
+            replaces,
+        }));
+    }
+}

@@ -1,0 +1,76 @@
+//! What the passing of time does: `hold` and `stale_after`.
+
+use std::time::Duration;
+
+use super::{Engine, Output, Trigger};
+use crate::model::Time;
+use crate::protocol::governance::rules::Rule;
+use crate::protocol::ledger::{Cause, Phase};
+
+impl Engine {
+    /// No timer is due before this.
+    pub fn next_due(&self) -> Option<Time> {
+        self.next_due
+    }
+
+    /// Notes a sign of life from a unit, whether or not its reading is logged.
+    pub fn hear(&mut self, now: Time, unit: &str) {
+        if let Some((limit, heard)) = self.watched.get_mut(unit) {
+            *heard = now;
+            let deadline = now + *limit;
+            self.wake_by(deadline);
+        }
+    }
+
+    /// Fires the timers that are due.
+    pub fn advance(&mut self, now: Time) {
+        if self.next_due.take_if(|due| *due <= now).is_none() {
+            return;
+        }
+        let rules = self.rules.clone();
+        let fresh = self.watched.iter().filter(|(unit, _)| self.knows(unit));
+        let deadlines: Vec<_> =
+            fresh.map(|(unit, &(limit, heard))| (unit.clone(), heard + limit)).collect();
+        for (unit, deadline) in deadlines {
+            if self.has_come(now, deadline) {
+                self.values.set(&unit, None);
+                self.outputs.push(Output::Stale { unit: unit.clone(), after: self.after });
+                let trigger = self.prompt(now, Cause::Stale);
+                rules.readers(&unit).for_each(|rule| self.evaluate(rule, trigger, None));
+            }
+        }
+        for rule in &rules.list {
+            let Some(&track) = self.tracks.get(&rule.name) else { continue };
+            if track.holding_since.is_some_and(|since| self.has_come(now, since + rule.hold)) {
+                let trigger = Trigger { is_event: true, ..self.prompt(now, Cause::Hold) };
+                self.evaluate(rule, trigger, None);
+            }
+            let can_go_stale = rule.stale_value.is_some() || rule.action.is_none();
+            let failing =
+                track.failing_since.filter(|_| can_go_stale && track.state.phase != Phase::Stale);
+            let gives_up =
+                failing.zip(self.patience(rule)).map(|(since, patience)| since + patience);
+            if gives_up.is_some_and(|at| self.has_come(now, at)) {
+                let trigger = self.prompt(now, Cause::Stale);
+                self.evaluate(rule, trigger, None);
+            }
+        }
+    }
+
+    /// The shortest `stale_after` among the rule's inputs.
+    pub(super) fn patience(&self, rule: &Rule) -> Option<Duration> {
+        rule.inputs.iter().filter_map(|input| Some(self.watched.get(input)?.0)).min()
+    }
+
+    pub(super) fn wake_by(&mut self, time: Time) {
+        self.next_due = Some(self.next_due.map_or(time, |due| due.min(time)));
+    }
+
+    /// Whether `deadline` has come. If not, the engine is due again when it does.
+    pub(super) fn has_come(&mut self, now: Time, deadline: Time) -> bool {
+        if deadline > now {
+            self.wake_by(deadline);
+        }
+        deadline <= now
+    }
+}

@@ -1,0 +1,47 @@
+//! What governance sees of the daemon's own messages, wherever they are.
+
+use bytes::Bytes;
+
+use super::{Rmp, Ticket};
+use crate::protocol::ledger::Ledger;
+use crate::protocol::rmp::Outcome;
+
+impl Rmp {
+    /// What the settled ones add up to.
+    pub fn ledger(&self) -> &Ledger {
+        &self.log.ledger
+    }
+
+    /// For following a subsystem.
+    pub fn ledger_mut(&mut self) -> &mut Ledger {
+        &mut self.log.ledger
+    }
+
+    /// The payloads of those that are in the log, but not yet in the ledger.
+    pub fn unsettled_own(&self) -> impl Iterator<Item = Bytes> {
+        let entries = self.log.after(self.log.settled().seq);
+        entries.flat_map(|entry| entry.own_messages()).map(|(.., payload)| payload)
+    }
+
+    /// The payloads of those in the outbox.
+    pub fn queued_own(&self) -> impl Iterator<Item = Bytes> {
+        let packets = self.outbox.stream.iter().flat_map(|stream| stream.packets());
+        let own = packets.filter(|packet| packet.own);
+        own.flat_map(|packet| packet.messages().unwrap_or_default()).map(|message| message.payload)
+    }
+
+    pub fn has_queued_own(&self) -> bool {
+        self.outbox.holds_own()
+    }
+
+    /// How many more bytes the outbox takes, and how many it takes in all.
+    pub fn outbox_room(&self) -> (usize, usize) {
+        let limit = self.settings.limits.outbox;
+        (self.outbox.room(limit), limit)
+    }
+
+    /// Their outcomes come here, and not as events.
+    pub fn poll_own_outcome(&mut self) -> Option<(Ticket, Outcome)> {
+        self.own_outcomes.pop_front()
+    }
+}

@@ -1,0 +1,89 @@
+//! An action unit of any kind.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use humantime::format_duration;
+use serde::Serialize;
+use tokio::time::timeout;
+
+use super::{TlsError, exec, file, http, mqtt};
+use crate::config::automation::{Action, Target};
+use crate::model::Seq;
+use crate::protocol::ledger::{Datum, Id, Order, Pending};
+
+/// Says whether this node may still act. A driver asks it last thing before it does.
+#[derive(Clone)]
+pub struct Fence(Arc<dyn Fn() -> bool + Send + Sync>);
+
+impl Fence {
+    pub fn new(is_open: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self(Arc::new(is_open))
+    }
+
+    pub(super) fn pass(&self) -> Result<(), String> {
+        if self.0() { Ok(()) } else { Err("the lease ran out before it could begin".to_owned()) }
+    }
+}
+
+pub struct Actuator {
+    driver: Driver,
+    timeout: Duration,
+}
+
+enum Driver {
+    Exec(Vec<String>),
+    File(file::Handle),
+    Http(http::Endpoint),
+    Mqtt { broker: mqtt::Broker, topic: String, retain: bool },
+}
+
+/// What a program or an HTTP endpoint is given.
+#[derive(Serialize)]
+struct Request<'a> {
+    id: Id,
+    seq: Option<Seq>,
+    rule: &'a str,
+    value: &'a Datum,
+    inputs: &'a BTreeMap<String, Datum>,
+}
+
+impl Actuator {
+    pub fn new(action: &Action, broker: Option<&mqtt::Broker>) -> Result<Self, TlsError> {
+        let driver = match action.target.clone() {
+            Target::Exec { exec } => Driver::Exec(exec),
+            Target::File { file } => Driver::File(file::Handle::new(file)),
+            Target::Http(http) => Driver::Http(http::Endpoint::new(&http)?),
+            Target::Mqtt { mqtt: topic, retain } => {
+                let broker = broker.expect("the configuration was validated").clone();
+                Driver::Mqtt { broker, topic, retain }
+            }
+        };
+        Ok(Self { driver, timeout: action.timeout })
+    }
+
+    pub async fn act(
+        &self,
+        Pending { seq, rule, order }: &Pending,
+        fence: Fence,
+    ) -> Result<(), String> {
+        let Order { id, value, inputs, .. } = order;
+        let request = || {
+            let request = Request { id: *id, seq: *seq, rule, value, inputs };
+            serde_json::to_string(&request).expect("every key is a string") + "\n"
+        };
+        let attempt = async {
+            match &self.driver {
+                Driver::Exec(command) => exec::feed(command, request(), &fence).await,
+                Driver::File(file) => file.write(value.bare(), fence).await,
+                Driver::Http(endpoint) => endpoint.post(*id, request(), &fence).await,
+                Driver::Mqtt { broker, topic, retain } => {
+                    broker.publish(topic.clone(), value.bare(), *retain, fence).await
+                }
+            }
+        };
+        let late = |_| format!("it timed out after {}", format_duration(self.timeout));
+        timeout(self.timeout, attempt).await.map_err(late)?
+    }
+}
