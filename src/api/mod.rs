@@ -4,6 +4,7 @@
 //! owns it. The shapes that cross the socket are defined here too, and the client shares them.
 
 pub mod artifacts;
+mod delivery;
 mod event;
 pub mod framing;
 mod inbox;

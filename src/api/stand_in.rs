@@ -113,7 +113,8 @@ impl Pending {
 
     /// Each topic and payload.
     pub fn messages(&self) -> Vec<(String, Vec<u8>)> {
-        let messages = self.packet().messages().unwrap().into_iter();
+        let packet = self.packet();
+        let messages = packet.messages().unwrap().into_iter();
         messages.map(|m| (String::from_utf8(m.topic.into()).unwrap(), m.payload.into())).collect()
     }
 

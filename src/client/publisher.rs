@@ -6,7 +6,7 @@ use axum::body::Body;
 use bytes::BytesMut;
 use hyper::Method;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
-use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
+use prost::encoding::encode_varint;
 use tokio::time::timeout;
 
 use super::frames::Frames;
@@ -17,6 +17,7 @@ use super::{Client, Error, ErrorKind, PublishOptions};
 use crate::api::framing::PROTOBUF;
 use crate::api::{Receipt, Run};
 use crate::model::{Qos, check_topic};
+use crate::wire::fields;
 use crate::wire::proto::api as pb;
 
 /// Sends a stream of messages. Dropping it ends the stream, after what it was given.
@@ -116,17 +117,10 @@ impl Drop for Publisher {
     }
 }
 
-/// Appends a delimited [`pb::Publish`], which as a value would need its own copy of the payload.
+/// Appends a delimited [`pb::Publish`].
 fn encode(topic: &str, payload: &[u8], out: &mut BytesMut) {
-    let fields = [(1, topic.as_bytes()), (2, payload)];
-    let present = fields.into_iter().filter(|(_, value)| !value.is_empty());
-    let size = |value: &[u8]| 1 + encoded_len_varint(value.len() as u64) + value.len();
-    encode_varint(present.clone().map(|(_, value)| size(value) as u64).sum(), out);
-    for (tag, value) in present {
-        encode_key(tag, WireType::LengthDelimited, out);
-        encode_varint(value.len() as u64, out);
-        out.extend_from_slice(value);
-    }
+    encode_varint(fields::message_len(topic.as_bytes(), payload) as u64, out);
+    fields::write_message(topic.as_bytes(), payload, out);
 }
 
 impl Receipts {

@@ -4,7 +4,7 @@ use std::io;
 use std::process::{ExitStatus, Stdio};
 
 use bytes::Bytes;
-use rustix::process::{Pid, Signal, kill_process_group};
+use rustix::process::{Pid, Signal, kill_process_group, set_parent_process_death_signal};
 use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::process::{Child, Command};
 
@@ -70,6 +70,12 @@ pub async fn output(words: &[String]) -> Result<Bytes, String> {
 
 fn spawn(words: &[String], stdin: Stdio, stdout: Stdio) -> Result<ProcessGroup, String> {
     let (program, arguments) = words.split_first().expect("the configuration was validated");
-    ProcessGroup::spawn(Command::new(program).args(arguments).stdin(stdin).stdout(stdout))
+    let mut command = Command::new(program);
+    // Otherwise a slow order could outlive a killed daemon, and undo its successor's.
+    let die_with_daemon = || Ok(set_parent_process_death_signal(Some(Signal::KILL))?);
+    #[expect(unsafe_code, reason = "only the child can ask for this, before it runs the program")]
+    // SAFETY: The closure makes one system call, and neither allocates nor takes a lock.
+    let command = unsafe { command.pre_exec(die_with_daemon) };
+    ProcessGroup::spawn(command.args(arguments).stdin(stdin).stdout(stdout))
         .map_err(|error| format!("cannot run {program}: {error}"))
 }

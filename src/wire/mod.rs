@@ -4,6 +4,7 @@
 
 mod addressing;
 mod copies;
+pub mod fields;
 mod fragments;
 mod handshake;
 mod header;

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use crate::model::{Epoch, NodeId, Position, Seq};
 
 #[allow(clippy::all, reason = "generated code")]
+#[allow(dead_code, reason = "`fields` reads and writes some of the types")]
 mod schemas {
     include!(concat!(env!("OUT_DIR"), "/schemas.rs"));
 }

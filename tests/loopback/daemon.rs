@@ -29,6 +29,9 @@ fn a_metrics_port_in_use_is_explained() {
 fn every_metric_is_documented() {
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let mut cluster = Cluster::on_loopback(1);
+    let silent_broker = TcpListener::bind("127.0.0.1:0").unwrap();
+    cluster.set("mqtt.url", format!("mqtt://{}", silent_broker.local_addr().unwrap()));
+    cluster.set("subsystem.name", "shed").set("detection.air.mqtt", "air");
     cluster.set("metrics.listen", address.to_string()).start();
     cluster[0].publish("door open");
 

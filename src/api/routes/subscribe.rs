@@ -12,15 +12,17 @@ use axum::http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use bytes::Bytes;
 use futures_util::stream;
+use prost::Message as _;
 use tokio::sync::mpsc;
 
 use super::{Query, names_type};
-use crate::api::framing::{CHUNK, EVENT_STREAM, JSON_LINES, PROTOBUF, write_delimited};
+use crate::api::delivery::write_frame;
+use crate::api::framing::{CHUNK, EVENT_STREAM, JSON_LINES, PROTOBUF};
 use crate::api::query::SubscribeQuery;
 use crate::api::{Event, Inbox, Problem};
-use crate::model::{Cursor, Filter, Position, Seq};
-use crate::protocol::rmp::{Body as EntryBody, Delivery, Packet, Start};
-use crate::wire::proto::api::{self as pb, event::Kind};
+use crate::model::Filter;
+use crate::protocol::rmp::{Delivery, Start};
+use crate::wire::proto::api as pb;
 
 #[derive(Clone, Copy)]
 enum Format {
@@ -68,9 +70,7 @@ impl Subscriber {
         let mut chunk = Vec::new();
         while chunk.len() < CHUNK {
             if let Some(delivery) = self.unwritten.next() {
-                if let Some(frame) = select(delivery, &self.filter) {
-                    self.format.write(frame, &mut chunk);
-                }
+                self.format.write(&delivery, &self.filter, &mut chunk);
                 continue;
             }
             match self.deliveries.poll_recv(cx) {
@@ -85,85 +85,25 @@ impl Subscriber {
 }
 
 impl Format {
-    fn write(self, frame: pb::Event, out: &mut Vec<u8>) {
-        let written = match self {
-            Self::Protobuf => return write_delimited(&frame, out),
-            Self::JsonLines => Event::unpack(frame, |event| event.write_json(out)),
-            Self::EventStream => Event::unpack(frame, |event| {
+    fn write(self, delivery: &Delivery, filter: &Filter, out: &mut Vec<u8>) {
+        match self {
+            Self::Protobuf => write_frame(delivery, filter, out),
+            Self::JsonLines => for_each_event(delivery, filter, |event| event.write_json(out)),
+            Self::EventStream => for_each_event(delivery, filter, |event| {
                 write!(out, "id: {}\ndata: ", event.cursor()).expect("a vector grows as needed");
                 event.write_json(out);
                 out.push(b'\n');
             }),
-        };
-        written.expect("`select` makes only valid frames");
+        }
     }
 }
 
-/// The part of a delivery that a subscriber with this filter is to see.
-fn select(delivery: Delivery, filter: &Filter) -> Option<pb::Event> {
-    let range = |from: Seq, to: Seq| pb::Range { from: from.0, to: to.0 };
-    let (kind, cursor) = match delivery {
-        Delivery::Entry { ring, entry, from } => {
-            let (kind, seq) = match &entry.body {
-                EntryBody::List(_) if entry.first < from => return None,
-                EntryBody::List(list) => {
-                    let change = pb::Ring {
-                        seq: entry.first.0,
-                        epoch: entry.epoch.counter,
-                        members: list.member_names(),
-                        voters: list.voter_names(),
-                        id: ring.to_string(),
-                    };
-                    (Kind::Ring(change), entry.first)
-                }
-                EntryBody::Packet { packet, repeats, .. } => {
-                    let mut repeats = repeats.iter().peekable();
-                    let batch = select_messages(packet, filter, |index| {
-                        let seq = entry.first + index.into();
-                        let is_repeat = repeats.next_if(|repeat| repeat.index == index).is_some();
-                        (seq >= from && !is_repeat).then_some(seq.0)
-                    })?;
-                    let last = Seq(batch.messages.last()?.seq);
-                    (Kind::Messages(batch), last)
-                }
-            };
-            (kind, Cursor { ring, position: Position { epoch: entry.epoch, seq } })
-        }
-        Delivery::Early { packet, cursor } => {
-            (Kind::Messages(select_messages(&packet, filter, |_| Some(0))?), cursor)
-        }
-        Delivery::Gap { from, to, cursor } => (Kind::Gap(range(from, to)), cursor),
-        Delivery::Retracted { from, to, cursor } => (Kind::Retracted(range(from, to)), cursor),
-    };
-    Some(pb::Event { cursor: cursor.to_string(), kind: Some(kind) })
-}
-
-/// A packet's messages that match the filter, if any do. `seq_of` is asked about every index in
-/// turn, and leaves a message out by answering `None`.
-fn select_messages(
-    packet: &Packet,
-    filter: &Filter,
-    mut seq_of: impl FnMut(u32) -> Option<u64>,
-) -> Option<pb::Messages> {
-    let all = packet
-        .messages()
-        .inspect_err(|error| tracing::warn!(sender = packet.sender, %error, "skipping a packet"))
-        .ok()?;
-    let mut messages = Vec::with_capacity(all.len());
-    // Neighbours mostly share a topic, which is then matched once and written once.
-    let (mut topic, mut matches, mut is_written) = (Bytes::new(), false, false);
-    for (index, message) in (0..).zip(all) {
-        if message.topic != topic {
-            topic = message.topic;
-            matches = str::from_utf8(&topic).is_ok_and(|topic| filter.matches(topic));
-            is_written = false;
-        }
-        if let Some(seq) = seq_of(index).filter(|_| matches) {
-            let topic = if is_written { Bytes::new() } else { topic.clone() };
-            messages.push(pb::Message { topic, payload: message.payload, seq });
-            is_written = true;
-        }
+/// By way of the frame, so that every format has the events that the client makes of it.
+fn for_each_event(delivery: &Delivery, filter: &Filter, take: impl FnMut(Event)) {
+    let mut frame = Vec::new();
+    write_frame(delivery, filter, &mut frame);
+    if !frame.is_empty() {
+        let frame = pb::Event::decode_length_delimited(Bytes::from(frame)).ok();
+        frame.and_then(|frame| Event::unpack(frame, take).ok()).expect("our own frame is valid");
     }
-    let (sender, qos) = (packet.sender.clone(), packet.qos.to_string());
-    (!messages.is_empty()).then_some(pb::Messages { sender, qos, messages })
 }

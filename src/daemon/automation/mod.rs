@@ -119,9 +119,9 @@ impl AutomationHost {
             }
             Input::News(News::Broker { trouble }) => {
                 self.broker_up = Some(trouble.is_none());
+                governor(node).handle_broker(trouble.is_none());
                 if trouble.is_none() {
                     info!("connected to the MQTT broker");
-                    governor(node).handle_subscribed();
                 }
                 self.note(Troubled::Broker, trouble);
             }

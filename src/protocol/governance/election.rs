@@ -61,7 +61,8 @@ impl Election {
         self.depositions = (self.depositions + u32::from(deposed)).min(MAX_DOUBLINGS);
     }
 
-    /// The principal has answered. `works` is false if it lacks a quorum that this node has.
+    /// The principal has answered. `works` is false if it lacks a quorum, or a broker, that this
+    /// node has.
     pub fn handle_pong(&mut self, now: Time, works: bool) {
         (self.unanswered, self.depositions) = (0, 0);
         self.next_ping = now + if works { self.fail_after } else { self.fail_after / 4 };

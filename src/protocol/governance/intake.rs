@@ -26,7 +26,7 @@ pub struct Intake {
     spare: VecDeque<Held>,
     /// Readings that another member has logged, whose copies have yet to arrive.
     early: VecDeque<Held>,
-    /// What was last logged for each unit, and when.
+    /// What was last logged for each unit, or given to the rules that act offline, and when.
     last: BTreeMap<String, (Datum, Time)>,
 }
 
@@ -84,7 +84,13 @@ impl Intake {
     }
 
     pub fn next_waiting(&mut self) -> Option<Held> {
-        self.waiting.pop_front()
+        let mut held = self.waiting.pop_front()?;
+        let is_later = |Held { reading, .. }: &Held| {
+            reading.offline.is_some() && reading.unit == held.reading.unit
+        };
+        held.reading.overtaken =
+            held.reading.offline.is_some() && self.waiting.iter().any(is_later);
+        Some(held)
     }
 
     /// Whether a reading is worth logging. `is_known` says whether the unit has a value that is not
@@ -98,7 +104,7 @@ impl Intake {
     ) -> bool {
         let is_news = match self.last.get(&reading.unit) {
             // It was screened when the node had no quorum.
-            _ if reading.offline.is_some() => return true,
+            _ if reading.offline.is_some() => true,
             None => {
                 reading.replayed = false;
                 true
@@ -112,7 +118,7 @@ impl Intake {
             }
         };
         if is_news {
-            self.last.insert(reading.unit.clone(), (reading.value.clone(), now));
+            self.compare_with(now, &reading.unit, &reading.value);
         }
         is_news
     }
@@ -141,15 +147,23 @@ impl Intake {
         self.sent.drain(..).filter(|held| held.reading.pushed).map(|held| held.reading.id)
     }
 
+    /// Makes a value the one that the unit's readings are compared with, unless a later one is on
+    /// its way to the log.
+    pub fn note_logged(&mut self, now: Time, unit: &str, value: &Datum) {
+        if !self.sent.iter().rev().any(|held| held.reading.unit == unit) {
+            self.compare_with(now, unit, value);
+        }
+    }
+
+    pub fn compare_with(&mut self, now: Time, unit: &str, value: &Datum) {
+        self.last.insert(unit.to_owned(), (value.clone(), now));
+    }
+
     /// Crosses off a reading that is in the log. Returns whether this node sent it.
     pub fn cross_off(&mut self, now: Time, logged: &Reading, expects_copy: bool) -> bool {
         if let Some(index) = self.sent.iter().position(|held| held.reading.id == logged.id) {
             self.sent.remove(index);
             return true;
-        }
-        // This node's own outbox holds nothing newer than what it knows.
-        if logged.offline.is_none() || !self.is_on_duty(&logged.unit) {
-            self.last.insert(logged.unit.clone(), (logged.value.clone(), now));
         }
         if logged.pushed || self.is_on_duty(&logged.unit) {
             return false;

@@ -55,7 +55,7 @@ impl Lease {
         let is_rival = |message: Message| {
             matches!(message.event, Event::Principal(_)) && message.subsystem == subsystem
         };
-        if !rmp.unsettled_own().any(|payload| Message::decode(&payload).is_some_and(is_rival)) {
+        if !rmp.unsettled_own().any(|payload| Message::decode(payload).is_some_and(is_rival)) {
             self.ends = self.ends.max(began + self.length);
         }
     }

@@ -55,9 +55,7 @@ impl Offline {
         let mut outputs = self.engine.take_outputs();
         for event in queued {
             match event {
-                Event::Reading(reading) => {
-                    self.engine.take(now, None, &Input::Reading(reading), library)
-                }
+                Event::Reading(reading) => self.engine.set_value(now, &reading),
                 Event::Offline(record) => {
                     let Decision { rule, state, .. } = &record.decision;
                     outputs.retain(|it| !matches!(it, Output::Decision(it) if it.rule == *rule));
@@ -73,6 +71,8 @@ impl Offline {
         }
         // The outbox has all that was decided then, and the last word on those rules.
         self.engine.outputs = outputs;
+        // The rules may have changed since, or the last reading may not have been evaluated.
+        self.engine.review(now);
     }
 
     /// Notes a decision of the engine's, unless it is only about a hold.

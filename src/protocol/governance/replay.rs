@@ -61,8 +61,8 @@ impl Replay {
         replayed: bool,
     ) -> Result<(), Rejection> {
         self.advance(now);
-        let (unit, id, time) = (unit.to_owned(), self.next_id(), String::new());
-        let mut reading = Reading { unit, value, id, time, pushed: false, replayed, offline: None };
+        let mut reading =
+            Reading { replayed, ..Reading::new(unit.to_owned(), value, self.next_id()) };
         let (detector, is_known) =
             (self.settings.detector(&reading.unit)?, self.engine.knows(&reading.unit));
         self.engine.hear(now, &reading.unit);

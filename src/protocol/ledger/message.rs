@@ -93,6 +93,9 @@ pub struct Reading {
     /// The node had no quorum, and has given it to the rules that act without one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub offline: Option<Company>,
+    /// Those rules have had a later reading of the unit too, and their decisions came first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub overtaken: bool,
 }
 
 /// Whether a subsystem has replicas, which decides the default of `offline`.
@@ -231,6 +234,14 @@ impl Message {
 
     pub fn decode(payload: &[u8]) -> Option<Self> {
         serde_json::from_slice(payload).ok()
+    }
+}
+
+impl Reading {
+    /// A fresh reading from a unit's own source.
+    pub fn new(unit: String, value: Datum, id: Id) -> Self {
+        let (time, pushed, replayed, offline, overtaken) = Default::default();
+        Self { unit, value, id, time, pushed, replayed, offline, overtaken }
     }
 }
 

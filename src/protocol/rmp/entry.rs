@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use super::packet::OVERHEAD;
 use super::{List, Packet, PacketId};
 use crate::model::{Epoch, Position, Seq};
@@ -56,7 +54,7 @@ impl Entry {
     }
 
     /// The seq, sender and payload of each message that is the daemon's own, and no repeat.
-    pub fn own_messages(&self) -> Vec<(Seq, &str, Bytes)> {
+    pub fn own_messages(&self) -> Vec<(Seq, &str, &[u8])> {
         match &self.body {
             Body::Packet { packet, repeats, .. } if packet.own => (0..)
                 .zip(packet.messages().unwrap_or_default())

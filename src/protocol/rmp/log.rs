@@ -98,7 +98,7 @@ impl Log {
         for entry in self.tail.range(from..to.max(from)) {
             self.settled.apply(entry);
             for (seq, sender, payload) in entry.own_messages() {
-                self.ledger.apply(seq, sender, &payload);
+                self.ledger.apply(seq, sender, payload);
             }
             self.unsettled_bytes -= entry.weight();
             self.recent_bytes += entry.weight();

@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 use prost::Message as _;
-use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 
 use super::Malformed;
 use crate::model::{MAX_NAME, MAX_PAYLOAD, MAX_VOTERS, NodeId, Qos, Seq, is_own_topic};
+use crate::wire::fields::{self, Undecodable};
 use crate::wire::proto::log as pb;
 
 /// What a packet or an entry costs in memory besides its payload, roughly.
@@ -71,19 +71,9 @@ impl Batch {
             topic.clone_into(&mut self.topic);
             self.own = is_own_topic(topic);
         }
-        // Written by hand, because the generated type would need its own copy of the payload.
-        let fields = [(1, if repeated { &[] } else { topic.as_bytes() }), (2, payload)];
-        let present = || fields.into_iter().filter(|(_, value)| !value.is_empty());
-        let length: usize = present()
-            .map(|(_, value)| 1 + encoded_len_varint(value.len() as u64) + value.len())
-            .sum();
-        encode_key(1, WireType::LengthDelimited, &mut self.messages);
-        encode_varint(length as u64, &mut self.messages);
-        for (tag, value) in present() {
-            encode_key(tag, WireType::LengthDelimited, &mut self.messages);
-            encode_varint(value.len() as u64, &mut self.messages);
-            self.messages.extend_from_slice(value);
-        }
+        let topic = if repeated { &[] } else { topic.as_bytes() };
+        fields::begin_nested(1, fields::message_len(topic, payload), &mut self.messages);
+        fields::write_message(topic, payload, &mut self.messages);
         if let Some(id) = id {
             let hash = blake3::hash(id.as_bytes());
             let hash = Bytes::copy_from_slice(&hash.as_bytes()[..size_of::<PublishId>()]);
@@ -137,10 +127,10 @@ pub struct Packet {
 }
 
 /// A message in a packet.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Message {
-    pub topic: Bytes,
-    pub payload: Bytes,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Message<'a> {
+    pub topic: &'a [u8],
+    pub payload: &'a [u8],
 }
 
 impl Packet {
@@ -224,19 +214,22 @@ impl Packet {
 
     /// The messages, in order. The ring never looks at them, so only here can they turn out to be
     /// malformed, and then on every node alike.
-    pub fn messages(&self) -> Result<Vec<Message>, Malformed> {
-        let decoded = pb::Messages::decode(self.messages.clone())
-            .ok()
-            .filter(|decoded| decoded.messages.len() == self.count as usize)
-            .ok_or(Malformed("messages"))?;
-        let mut topic = Bytes::new();
-        let with_topic = |message: pb::Message| {
-            if !message.topic.is_empty() {
-                topic = message.topic;
+    pub fn messages(&self) -> Result<Vec<Message<'_>>, Malformed> {
+        let messages = self.decode_messages().ok();
+        messages.filter(|it| it.len() == self.count as usize).ok_or(Malformed("messages"))
+    }
+
+    fn decode_messages(&self) -> Result<Vec<Message<'_>>, Undecodable> {
+        let (mut messages, mut topic) = (Vec::with_capacity(self.count as usize), &[][..]);
+        for field in fields::read_nested(&self.messages) {
+            let (1, message) = field? else { continue };
+            let [new_topic, payload] = fields::read_bytes(message)?;
+            if !new_topic.is_empty() {
+                topic = new_topic;
             }
-            Message { topic: topic.clone(), payload: message.payload }
-        };
-        Ok(decoded.messages.into_iter().map(with_topic).collect())
+            messages.push(Message { topic, payload });
+        }
+        Ok(messages)
     }
 }
 
@@ -268,7 +261,7 @@ mod tests {
         let messages = packet.messages().unwrap();
         let received: Vec<_> = messages
             .iter()
-            .map(|message| (str::from_utf8(&message.topic).unwrap(), &message.payload[..]))
+            .map(|message| (str::from_utf8(message.topic).unwrap(), message.payload))
             .collect();
         assert_eq!(received, sent);
         assert_eq!((packet.qos, packet.opened, packet.count), (Qos::K(2), Seq(7), 4));

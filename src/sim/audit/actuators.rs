@@ -82,7 +82,7 @@ impl Audit {
             self.history.finalise(entry.last())?;
             let message = entry.own_messages().into_iter().find(|(at, ..)| *at == seq);
             let logged: Value =
-                message.and_then(|(.., it)| serde_json::from_slice(&it).ok()).unwrap_or_default();
+                message.and_then(|(.., it)| serde_json::from_slice(it).ok()).unwrap_or_default();
             if logged["id"] != order.id.to_string() || logged["value"] != *order.value.json() {
                 return Err(Violation::Undecided { seq });
             }
@@ -110,8 +110,8 @@ impl Audit {
     pub fn trail(&self) -> Trail {
         let mut principals = BTreeMap::<String, (u64, Value)>::new();
         let messages = self.history.final_entries().flat_map(|entry| entry.own_messages());
-        let counts = |(seq, sender, payload): (Seq, &str, bytes::Bytes)| {
-            let message: Value = serde_json::from_slice(&payload).ok()?;
+        let counts = |(seq, sender, payload): (Seq, &str, &[u8])| {
+            let message: Value = serde_json::from_slice(payload).ok()?;
             let (term, claim) = principals.entry(message["subsystem"].to_string()).or_default();
             let counts = match message["event"].as_str()? {
                 "principal" if message["replaces"] == *term => {

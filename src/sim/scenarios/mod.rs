@@ -20,9 +20,13 @@ struct Site {
 impl Site {
     /// Every member has the MQTT unit `air`, which goes stale after a minute, and the unit `door`.
     fn new(seed: u64, hosts: usize, members: usize, rules: &str) -> Self {
+        let air = Detector { sourced: true, stale_after: Some(LIMIT), ..Detector::default() };
+        Self::with_air(seed, (hosts, members), rules, air)
+    }
+
+    fn with_air(seed: u64, (hosts, members): (usize, usize), rules: &str, air: Detector) -> Self {
         let mut setups: Vec<_> = (0..hosts).map(|host| Setup::new(host, 3)).collect();
         let rules = Arc::new(Rules::parse(rules, None).unwrap());
-        let air = Detector { sourced: true, stale_after: Some(LIMIT), ..Detector::default() };
         for setup in &mut setups[..members] {
             setup.join("s", rules.clone(), [("air", air.clone()), ("door", Detector::default())]);
         }

@@ -1,9 +1,10 @@
 //! A member goes on without a quorum.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Site;
-use crate::protocol::governance::Detected;
+use crate::protocol::governance::{Detected, Detector, Origin, Rules};
 use crate::sim::world::Stop;
 
 const RULES: &str = r#"rule = [
@@ -15,6 +16,29 @@ fn site(members: usize, rules: &str) -> Site {
     let mut site = Site::new(1, 3, members, rules);
     site.world.audit.actuators.unfenced = ["heat", "bell"].map(String::from).into();
     site
+}
+
+/// A lone member that is offline, and that logs only readings that have changed.
+fn frugal_and_offline(rules: &str, last_logged: &str) -> Site {
+    let stale_after = Some(Duration::from_secs(60));
+    let air = Detector { sourced: true, stale_after, min_change: Some(0.5), ..Detector::default() };
+    let mut site = Site::with_air(1, (3, 1), rules, air);
+    site.world.audit.actuators.unfenced = ["heat", "new"].map(String::from).into();
+    site.air(last_logged);
+    site.run(100);
+    site.isolate(0);
+    site.door(0, "shut");
+    site.run(3000);
+    site
+}
+
+fn restart(site: &mut Site, rules: &str) {
+    site.run(100);
+    site.world.stop(0, Stop::PowerCut);
+    let settings = site.world.hosts[0].setup.node.governance.as_mut().unwrap();
+    settings.rules = Some(Arc::new(Rules::parse(rules, None).unwrap()));
+    site.world.start_after(0, Duration::ZERO);
+    site.run(4000);
 }
 
 fn heal(site: &mut Site) {
@@ -98,7 +122,7 @@ fn the_principal_puts_right_what_a_replica_did_alone() {
     site.air("25");
     site.isolate(replica);
     site.run(3000);
-    site.world.give(replica, "air", "17", crate::protocol::governance::Origin::Source).unwrap();
+    site.world.give(replica, "air", "17", Origin::Source).unwrap();
     site.run(100);
     assert_eq!(site.moves(), ["on"]);
     heal(&mut site);
@@ -106,4 +130,73 @@ fn the_principal_puts_right_what_a_replica_did_alone() {
         (site.moves(), site.roles().0),
         (vec!["on".to_owned(), "off".to_owned()], principal)
     );
+}
+
+#[test]
+fn after_a_restart_a_reading_is_compared_with_the_last_one_taken_offline() {
+    let mut site = frugal_and_offline(RULES, "25");
+    site.air("17");
+    restart(&mut site, RULES);
+    site.air("25");
+    site.run(100);
+    assert_eq!(site.moves(), ["on", "off"]);
+}
+
+#[test]
+fn rules_that_change_offline_are_evaluated_at_once() {
+    let mut site = frugal_and_offline(RULES, "25");
+    site.air("17");
+    site.air("20");
+    restart(&mut site, &RULES.replace("air > 22", "air > 19"));
+    assert_eq!(site.moves(), ["on", "off"]);
+}
+
+#[test]
+fn a_rule_that_the_log_has_never_seen_keeps_its_state() {
+    let mut site = frugal_and_offline(RULES, "25");
+    restart(&mut site, &RULES.replace(r#"name = "heat""#, r#"name = "new""#));
+    site.air("17");
+    site.air("20");
+    site.run(100);
+    heal(&mut site);
+    site.air("23");
+    site.run(100);
+    assert_eq!(site.moves(), ["on", "off"]);
+}
+
+#[test]
+fn a_hold_goes_on_when_the_quorum_returns() {
+    let mut site = frugal_and_offline(&RULES.replace("until", r#"hold = "30s", until"#), "25");
+    site.air("17");
+    site.run(20_000);
+    heal(&mut site);
+    assert!(site.moves().is_empty());
+    site.run(7100);
+    assert_eq!(site.moves(), ["on"]);
+}
+
+#[test]
+fn a_sensor_that_went_stale_offline_recovers_with_the_same_value() {
+    let rules = RULES.replace("until", r#"stale_value = "safe", until"#);
+    let mut site = frugal_and_offline(&rules, "25");
+    site.air("20");
+    site.run(61_000);
+    heal(&mut site);
+    site.air("20");
+    site.run(100);
+    assert_eq!(site.moves(), ["safe", "off", "safe", "off"]);
+}
+
+#[test]
+fn a_hold_that_was_broken_during_an_outage_does_not_fire() {
+    let mut site = site(2, &RULES.replace("until", r#"hold = "5s", until"#));
+    site.air("17");
+    site.run(100);
+    (0..3).for_each(|host| site.isolate(host));
+    for reading in ["16", "20"] {
+        site.air(reading);
+        site.run(3000);
+    }
+    heal(&mut site);
+    assert_eq!(site.moves(), [""; 0]);
 }

@@ -206,3 +206,22 @@ fn a_failing_unit_is_retried_ever_more_slowly_until_it_works() {
     site.world.hosts[0].actuator_failures = 0.0;
     site.wait("the fan", |site| site.moves() == ["on"] && site.status(0).waiting == 0);
 }
+
+#[test]
+fn a_principal_that_alone_has_lost_the_broker_is_replaced() {
+    let mut site = Site::new(1, 3, 2, FAN);
+    let (principal, replica) = site.roles();
+    let set_broker = |site: &mut Site, host: usize, is_up| {
+        let node = &mut site.world.hosts[host].process.as_mut().unwrap().node;
+        node.governor_mut().unwrap().handle_broker(is_up);
+    };
+    set_broker(&mut site, principal, false);
+    set_broker(&mut site, replica, false);
+    site.run(5000);
+    assert_eq!(site.roles().0, principal);
+
+    set_broker(&mut site, replica, true);
+    site.world.give(replica, "air", "31", Origin::Source).unwrap().unwrap();
+    site.run(5000);
+    assert_eq!((site.roles().0, site.moves()), (replica, vec!["on".to_owned()]));
+}

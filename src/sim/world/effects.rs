@@ -52,7 +52,7 @@ impl World {
                     if is_new && self.trace.is_some() {
                         for (seq, _, payload) in entry.own_messages() {
                             self.note(|| {
-                                format!("{seq}: {:.200}", String::from_utf8_lossy(&payload))
+                                format!("{seq}: {:.200}", String::from_utf8_lossy(payload))
                             });
                         }
                     }

@@ -9,7 +9,6 @@ use std::task::Poll;
 use axum::body::BodyDataStream;
 use bytes::Bytes;
 use futures_util::StreamExt as _;
-use prost::Message as _;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -21,7 +20,7 @@ use crate::api::routes::broken_body;
 use crate::api::{Inbox, Problem};
 use crate::model::{InvalidTopic, MAX_PAYLOAD, Qos, check_topic};
 use crate::protocol::rmp::{Batch, PublisherId, Refusal};
-use crate::wire::proto::api as pb;
+use crate::wire::fields;
 
 /// The bytes that one stream may have unanswered. It leaves room in the budget for other clients.
 const WINDOW: usize = Inbox::BUDGET / 2;
@@ -150,7 +149,7 @@ impl Feed {
             Format::Protobuf => {
                 let frame = self.input.next_delimited(MAX_FRAME);
                 let frame = frame.map_err(|TooLong| self.too_large(None))?;
-                frame.map(|frame| self.decode(frame)).transpose()?
+                frame.map(|frame| self.decode(&frame)).transpose()?
             }
         };
         if let Some(key) = self.key.as_deref().filter(|_| self.id.is_empty()) {
@@ -159,29 +158,30 @@ impl Feed {
         Ok(payload)
     }
 
-    fn decode(&mut self, frame: Bytes) -> Result<Bytes, Problem> {
-        let pb::Publish { topic, payload, id } =
-            pb::Publish::decode(frame).map_err(|_| self.malformed("does not decode"))?;
+    /// Reads a `redy.api.Publish`.
+    fn decode(&mut self, frame: &Bytes) -> Result<Bytes, Problem> {
+        let [topic, payload, id] =
+            fields::read_bytes(frame).map_err(|_| self.malformed("does not decode"))?;
         if payload.len() > MAX_PAYLOAD {
             return Err(self.too_large(Some(payload.len() as u64)));
         }
         if !topic.is_empty() {
             let topic =
-                str::from_utf8(&topic).map_err(|_| self.malformed("has a non-UTF-8 topic"))?;
+                str::from_utf8(topic).map_err(|_| self.malformed("has a non-UTF-8 topic"))?;
             check_topic(topic)?;
             topic.clone_into(&mut self.topic);
         } else if self.topic.is_empty() {
             return Err(InvalidTopic::Empty.into());
         }
         if !id.is_empty() {
-            let id = str::from_utf8(&id).map_err(|_| self.malformed("has a non-UTF-8 id"))?;
+            let id = str::from_utf8(id).map_err(|_| self.malformed("has a non-UTF-8 id"))?;
             check_id(id)?;
             if self.terms.qos == Qos::Unreliable {
                 return Err(unlogged());
             }
             self.id.push_str(id);
         }
-        Ok(payload)
+        Ok(frame.slice_ref(payload))
     }
 
     async fn submit(&mut self) -> Result<(), Problem> {

@@ -3,7 +3,7 @@
 use super::{Engine, Output, Trigger};
 use crate::model::Seq;
 use crate::protocol::governance::rules::Rule;
-use crate::protocol::ledger::{Phase, RuleState};
+use crate::protocol::ledger::{Cause, Phase, RuleState};
 
 /// What a rule's expressions say.
 enum Verdict {
@@ -21,19 +21,19 @@ impl Engine {
         if !self.concerns(rule, seq) {
             return;
         }
-        let track = *self.track(rule);
-        let RuleState { phase, holding, forward, .. } = track.state;
+        let RuleState { phase, holding, forward, .. } = self.track(rule).state;
         let verdict = self.judge(rule, phase);
         let has_given_up = self.note_failure(rule, &verdict, trigger);
         let can_go_stale =
             rule.stale_value.is_some() || (rule.action.is_none() && phase != Phase::Unset);
-        let hold_ends = track.holding_since.unwrap_or(trigger.now) + rule.hold;
+        // Only its timer ends a hold, since that waits for the readings that are on their way.
+        let has_held = rule.hold.is_zero() || trigger.cause == Cause::Hold;
 
         // The next phase, whether it holds, and whether that phase's value is due.
         let (next, holds, is_due) = match (verdict, phase) {
             (Verdict::Matches, Phase::Active) => (phase, false, rule.each && trigger.is_event),
             (Verdict::Matches, _) if rule.each && !trigger.is_event => (phase, holding, false),
-            (Verdict::Matches, _) if trigger.now < hold_ends => (phase, true, false),
+            (Verdict::Matches, _) if !has_held => (phase, true, false),
             (Verdict::Matches, _) => (Phase::Active, false, true),
             (Verdict::Rests, Phase::Active) => (Phase::Idle, false, true),
             (Verdict::Rests, Phase::Stale) => {
@@ -61,8 +61,9 @@ impl Engine {
         }
         // Without a `stale_value` it does what it can: in CEL, `true || unknown` is true.
         let matches = rule.when.test(&self.values);
-        let ends = rule.until.as_ref().filter(|_| phase == Phase::Active);
-        let verdict = match ends.map(|until| until.test(&self.values)) {
+        let ends = rule.until.as_ref().map(|until| until.test(&self.values));
+        // A rule that would end at once does not start, or it would flap.
+        let verdict = match ends.filter(|ends| phase == Phase::Active || *ends == Ok(true)) {
             Some(Ok(true)) => Ok(Verdict::Rests),
             Some(Ok(false)) if matches == Ok(true) => Ok(Verdict::Matches),
             Some(Ok(false)) => Ok(Verdict::Lingers),

@@ -3,12 +3,13 @@
 //! The principal runs one over the log. A node without a quorum runs another over what it reads
 //! itself, and `redy check --replay` runs one over a recording.
 
+mod adoption;
 mod judgement;
 #[cfg(test)]
 mod tests;
 mod timers;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,8 +18,7 @@ use super::library::Library;
 use super::rules::{Rule, Rules, Values};
 use crate::model::{Seq, Time};
 use crate::protocol::ledger::{
-    Cause, Company, Decision, Id, Input, OfflineRecord, Order, Phase, Reading, Remote, RuleState,
-    Subsystem,
+    Cause, Company, Datum, Decision, Id, Input, Order, Phase, Reading, Remote, RuleState, Subsystem,
 };
 
 #[derive(Debug)]
@@ -28,6 +28,8 @@ pub struct Engine {
     values: Values,
     /// The units that can go stale, with their limits and when each was last heard.
     watched: BTreeMap<String, (Duration, Time)>,
+    /// Units that a node without a quorum has found stale, though they have a value here.
+    doubted: BTreeSet<String>,
     /// No timer is due sooner.
     next_due: Option<Time>,
     /// The latest input from the log.
@@ -105,6 +107,7 @@ impl Engine {
             tracks: subsystem.states.iter().map(track).collect(),
             values: Values::default(),
             watched: watched.collect(),
+            doubted: BTreeSet::new(),
             next_due: Some(now),
             after: Seq(0),
             company,
@@ -119,9 +122,14 @@ impl Engine {
             engine.take(now, Some(*seq), input, library);
         }
         // Its predecessor may have stopped between two rules.
-        let review = engine.prompt(now, Cause::Review);
-        engine.evaluate_all(review, None);
+        engine.review(now);
         engine
+    }
+
+    /// Evaluates every rule over the values as they stand.
+    pub fn review(&mut self, now: Time) {
+        let review = self.prompt(now, Cause::Review);
+        self.evaluate_all(review, None);
     }
 
     pub fn rules(&self) -> &Arc<Rules> {
@@ -136,9 +144,18 @@ impl Engine {
         self.tracks.get(rule).map(|track| track.state).unwrap_or_default()
     }
 
-    /// Whether the unit has a value that is not stale.
+    /// The unit's value, unless that is stale.
+    pub fn value(&self, unit: &str) -> Option<&Datum> {
+        self.values.get(unit)
+    }
+
     pub fn knows(&self, unit: &str) -> bool {
-        self.values.get(unit).is_some()
+        self.value(unit).is_some()
+    }
+
+    /// Whether the unit's next reading is needed, however little it has changed.
+    pub fn wants(&self, unit: &str) -> bool {
+        !self.knows(unit) || self.doubted.contains(unit)
     }
 
     pub fn take_outputs(&mut self) -> Vec<Output> {
@@ -167,11 +184,20 @@ impl Engine {
         }
     }
 
-    fn take_reading(&mut self, now: Time, seq: Option<Seq>, reading: &Reading) {
+    /// Takes a reading's value, and evaluates nothing.
+    pub fn set_value(&mut self, now: Time, reading: &Reading) {
         self.values.set(&reading.unit, Some(reading.value.clone()));
+        self.doubted.remove(&reading.unit);
         self.hear(now, &reading.unit);
+    }
+
+    fn take_reading(&mut self, now: Time, seq: Option<Seq>, reading: &Reading) {
+        self.set_value(now, reading);
         for rule in self.rules.clone().readers(&reading.unit) {
             let has_fired = reading.offline.is_some_and(|company| rule.acts_offline(company));
+            if has_fired && reading.overtaken {
+                continue;
+            }
             let is_event = !reading.replayed && !has_fired;
             self.evaluate(
                 rule,
@@ -199,12 +225,19 @@ impl Engine {
             {
                 let trigger = self.prompt(now, Cause::Rules);
                 let is_on = matches!(state.phase, Phase::Active | Phase::Stale);
-                let is_replaced = new.get(&rule.name).is_some_and(|new| new.action == rule.action);
+                // Whether the same unit is about to get another value in place of the clear one.
+                let is_replaced = new.get(&rule.name).is_some_and(|new| {
+                    let has_value = match state.phase {
+                        Phase::Stale => new.stale_value.is_some(),
+                        _ => !new.each,
+                    };
+                    new.action == rule.action && has_value
+                });
                 let value = rule.clear_value.as_ref().filter(|_| is_on && !is_replaced);
                 let order = value.and_then(|_| self.order(rule, Phase::Unset, trigger));
                 self.announce(rule, (Phase::Unset, false), order, trigger, None);
                 self.tracks.remove(&rule.name);
-                if is_replaced && state.phase == Phase::Active && !new[&rule.name].each {
+                if is_replaced && state.phase == Phase::Active {
                     let order = self.order(new[&rule.name], Phase::Active, trigger);
                     self.announce(new[&rule.name], (Phase::Active, false), order, trigger, None);
                 }
@@ -215,44 +248,18 @@ impl Engine {
         self.next_due = Some(now);
     }
 
-    /// Follows what a node did with an actuator while it had no quorum.
-    fn adopt(&mut self, now: Time, seq: Option<Seq>, record: &OfflineRecord) {
-        let (rules, Decision { rule, state: theirs, order, .. }) =
-            (self.rules.clone(), &record.decision);
-        let Some(rule) = rules.get(rule).filter(|rule| self.concerns(rule, seq)) else { return };
-        let (ours, review) = (self.state(&rule.name), self.prompt(now, Cause::Review));
-        if record.unfinished {
-            // The rule may have moved on since.
-            let order =
-                order.clone().filter(|it| it.each || Some(&it.value) == rule.value_in(ours.phase));
-            let order =
-                order.or_else(|| self.order(rule, ours.phase, review).filter(|it| !it.each));
-            return self.announce(rule, (ours.phase, ours.holding), order, review, None);
-        }
-        let is_news = ours.phase != theirs.phase || rule.each;
-        let trigger = if is_news { Trigger { cause: Cause::Offline, ..review } } else { review };
-        self.announce(rule, (theirs.phase, false), None, trigger, order.as_ref().map(|it| it.id));
-        // Others may have acted too, and no one knows who was last.
-        if self.company == Company::Replicated && !self.offline && !rule.each {
-            self.evaluate(rule, review, None);
-            let RuleState { phase, holding, .. } = self.state(&rule.name);
-            if phase == theirs.phase
-                && let Some(order) = self.order(rule, phase, review)
-            {
-                self.announce(rule, (phase, holding), Some(order), review, None);
-            }
-        }
-    }
-
     fn evaluate_all(&mut self, trigger: Trigger, seq: Option<Seq>) {
         self.rules.clone().list.iter().for_each(|rule| self.evaluate(rule, trigger, seq));
     }
 
     /// Whether it falls to this engine to evaluate a rule over the input at `seq`.
     fn concerns(&self, rule: &Rule, seq: Option<Seq>) -> bool {
-        let inherited = self.tracks.get(&rule.name).map(|track| track.inherited);
-        let is_done = seq.is_some() && seq <= inherited;
-        !is_done && (!self.offline || rule.acts_offline(self.company))
+        !self.is_spoken_for(&rule.name, seq) && (!self.offline || rule.acts_offline(self.company))
+    }
+
+    /// Whether an earlier principal has decided for a rule over the input at `seq`.
+    fn is_spoken_for(&self, rule: &str, seq: Option<Seq>) -> bool {
+        seq.is_some() && seq <= self.tracks.get(rule).map(|track| track.inherited)
     }
 
     /// A trigger that no input brought.

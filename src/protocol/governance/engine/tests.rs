@@ -68,10 +68,8 @@ impl Bench {
 
     fn read(&mut self, unit: &str, raw: &str) {
         self.readings += 1;
-        let (unit, id, time) = (unit.to_owned(), Id(self.readings), String::new());
         let value = Detector::default().parse(raw.as_bytes()).unwrap();
-        let reading =
-            Reading { unit, value, id, time, pushed: false, replayed: false, offline: None };
+        let reading = Reading::new(unit.to_owned(), value, Id(self.readings));
         self.engine.take(self.now, None, &Input::Reading(reading), &mut self.library);
     }
 
@@ -104,6 +102,12 @@ fn a_rule_fires_when_it_starts_and_when_it_ends() {
 fn until_gives_hysteresis() {
     Bench::new(&format!("{FAN}, until = 'a < 28'"))
         .expect("a=29 a=31 [on] a=29 a=31 a=27 [off] a=29");
+}
+
+#[test]
+fn a_rule_does_not_start_while_it_would_end() {
+    Bench::new(&format!("{FAN}, until = 'b == 1'"))
+        .expect("b=0 a=31 [on] b=1 [off] a=32 a=33 b=0 [on]");
 }
 
 #[test]
@@ -154,4 +158,14 @@ fn new_rules_leave_nothing_switched_on_behind() {
     bench.expect("[off] [open]");
     bench.set_rule("");
     bench.expect("[shut] a=99");
+}
+
+#[test]
+fn new_rules_clear_a_value_that_they_do_not_replace() {
+    let mut bench = Bench::new(&format!("{FAN}, stale_value = 'safe'"));
+    bench.expect("[safe]");
+    bench.set_rule(FAN);
+    bench.expect("[off] a=31 [on]");
+    bench.set_rule("when = 'a > 30', each = true, action = 'fan', value = 'puff'");
+    bench.expect("[off] a=32 [puff]");
 }

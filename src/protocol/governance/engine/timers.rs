@@ -22,6 +22,19 @@ impl Engine {
         }
     }
 
+    /// The rules that are holding, and since when.
+    pub fn holds(&self) -> impl Iterator<Item = (String, Time)> {
+        self.tracks.iter().filter_map(|(rule, track)| Some((rule.clone(), track.holding_since?)))
+    }
+
+    /// A rule that is holding has been since an earlier time.
+    pub fn backdate_hold(&mut self, rule: &str, since: Time) {
+        if let Some(ours) = self.tracks.get_mut(rule).and_then(|it| it.holding_since.as_mut()) {
+            *ours = since.min(*ours);
+            self.wake_by(since);
+        }
+    }
+
     /// Fires the timers that are due.
     pub fn advance(&mut self, now: Time) {
         if self.next_due.take_if(|due| *due <= now).is_none() {

@@ -5,6 +5,7 @@ use crate::model::Time;
 use crate::protocol::Context;
 use crate::protocol::governance::complaints::Subject;
 use crate::protocol::governance::engine::Output;
+use crate::protocol::governance::reign::Reign;
 use crate::protocol::ledger::{Event, Input, RuleText};
 use crate::protocol::rmp::Rmp;
 
@@ -47,9 +48,12 @@ impl Governor {
         {
             has_ordered |= self.log_outputs(cx.now);
         }
+        let is_caught_up = is_current && self.reign.as_ref().is_none_or(Reign::is_up_to_date);
+        let holds = if is_caught_up { std::mem::take(&mut self.offline_holds) } else { Vec::new() };
         let Some(reign) = &mut self.reign else { return false };
+        holds.iter().for_each(|(rule, since)| reign.engine.backdate_hold(rule, *since));
         // Time must not overtake readings that are on their way, such as those from a takeover.
-        if is_current && reign.is_up_to_date() && reign.lease.has_waited(cx) {
+        if is_caught_up && reign.lease.has_waited(cx) {
             reign.engine.advance(cx.now);
             reign.engine.next_due().inspect(|&due| cx.wake_at(due));
             has_ordered |= self.log_outputs(cx.now);

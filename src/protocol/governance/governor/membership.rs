@@ -23,14 +23,16 @@ impl Governor {
             Some(Kind::Ping(_)) => {
                 if let Some(reign) = self.reign.as_mut().filter(|reign| reign.claim == claim) {
                     reign.hear_replica(now, &peer.name);
-                    let pong = Frame { kind: Some(Kind::Pong(Pong { quorum })), ..frame };
+                    let pong = Pong { quorum, lacks_broker: self.broker_up == Some(false) };
+                    let pong = Frame { kind: Some(Kind::Pong(pong)), ..frame };
                     self.sends.push_back((Destination::Node(peer.id), pong));
                 }
             }
             Some(Kind::Pong(pong)) => {
                 if self.subsystem(rmp).principal.as_ref().is_some_and(|it| it.claim.id == claim) {
-                    self.election.handle_pong(now, pong.quorum || !quorum);
-                    if pong.quorum && quorum {
+                    let is_deaf = pong.lacks_broker && self.broker_up == Some(true);
+                    self.election.handle_pong(now, !quorum || (pong.quorum && !is_deaf));
+                    if pong.quorum && quorum && !is_deaf {
                         self.intake.expire_spares(now);
                     }
                 }

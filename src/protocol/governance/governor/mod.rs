@@ -54,6 +54,10 @@ pub struct Governor {
     next_join: Time,
     /// When this node saw each rule begin to hold, for when it takes over.
     holding_since: BTreeMap<String, Time>,
+    /// The same for the holds that it began without a quorum, until the log has caught up.
+    offline_holds: Vec<(String, Time)>,
+    /// Whether the MQTT broker is connected, once that is known.
+    broker_up: Option<bool>,
     quorum: quorum::Spell,
     reign: Option<Reign>,
     offline: Option<Offline>,
@@ -82,6 +86,8 @@ impl Governor {
             election: Election::new(now, settings.fail_after),
             next_join: now,
             holding_since: BTreeMap::new(),
+            offline_holds: Vec::new(),
+            broker_up: None,
             quorum: quorum::Spell::at_start(now, settings.fail_after, rmp.has_queued_own()),
             reign: None,
             offline: None,
@@ -101,6 +107,7 @@ impl Governor {
         self.effects
             .extend(earlier.intake.forget_sent().map(|id| Effect::Detected(id, Detected::Unknown)));
         (self.library, self.intake) = (earlier.library, earlier.intake);
+        self.broker_up = earlier.broker_up;
     }
 
     /// The artifact with the subsystem's rules has a new version. Without `rules`, it is removed.
@@ -156,6 +163,7 @@ impl Governor {
                 self.election.handle_appointment(cx, false);
                 let inputs = &self.subsystem(rmp).inputs;
                 self.intake.recall(inputs);
+                self.screen_by_offline_values(cx.now);
                 inputs.latest_rules().inspect(|&rules| self.prepare_rules(cx.now, rules));
             }
         }

@@ -47,7 +47,7 @@ impl Governor {
             (unchanged, _) => unchanged,
         };
         match self.quorum {
-            Spell::With { .. } => self.come_online(),
+            Spell::With { .. } => self.come_online(rmp),
             Spell::Without { offline_at } if self.offline.is_none() && cx.due(offline_at) => {
                 self.go_offline(cx, rmp);
             }
@@ -71,21 +71,24 @@ impl Governor {
             engine.take(cx.now, None, &Input::Rules(rules), &mut self.library);
         }
         let mut offline = Offline::new(engine, subsystem, &self.actor);
-        let queued = rmp.queued_own().filter_map(|payload| Message::decode(&payload));
+        let queued = rmp.queued_own().filter_map(Message::decode);
         let events = queued.filter(|it| it.subsystem == self.settings.subsystem).map(|it| it.event);
         offline.restore(cx.now, events.chain(self.owed.iter().cloned()), &mut self.library);
         self.offline = Some(offline);
         self.is_duty_stale = true;
         self.reconsider_sent(cx.now);
+        self.screen_by_offline_values(cx.now);
     }
 
-    fn come_online(&mut self) {
+    fn come_online(&mut self, rmp: &Rmp) {
         if let Some(offline) = self.offline.take() {
             // A principal elsewhere is about to put the actuators right.
             if offline.engine.company == Company::Replicated {
                 self.actor.cancel(|_| false, &mut self.effects);
             }
             self.actor.fall_behind();
+            self.intake.recall(&self.subsystem(rmp).inputs);
+            self.offline_holds = offline.engine.holds().collect();
             self.owed.extend(offline.finish().map(Event::Offline));
             self.is_duty_stale = true;
         }

@@ -77,7 +77,7 @@ impl Governor {
             engines.for_each(|engine| engine.hear(now, &unit));
         }
         let id = Id(rng.random());
-        let reading = Reading { unit, value, id, time, pushed, replayed, offline: None };
+        let reading = Reading { time, pushed, replayed, ..Reading::new(unit, value, id) };
         if !self.intake.admit(now, reading, self.offline.is_some()) {
             self.stats.readings_dropped += 1;
             self.complaints.raise(now, Subject::Overload, OVERLOADED);
@@ -85,9 +85,12 @@ impl Governor {
         Ok(id)
     }
 
-    /// The MQTT units have just been subscribed to.
-    pub fn handle_subscribed(&mut self) {
-        self.intake.expect_no_copies();
+    /// The MQTT units have just been subscribed to, or the broker is out of reach.
+    pub fn handle_broker(&mut self, is_up: bool) {
+        self.broker_up = Some(is_up);
+        if is_up {
+            self.intake.expect_no_copies();
+        }
     }
 
     pub(super) fn handle_logged(&mut self, now: Time, seq: Seq, reading: &Reading) {
@@ -96,6 +99,9 @@ impl Governor {
         let expects_copy = has_source && self.quorum.since().is_some();
         if self.intake.cross_off(now, reading, expects_copy) && reading.pushed {
             self.effects.push_back(Effect::Detected(reading.id, Detected::Committed(seq)));
+        }
+        if self.offline.is_none() {
+            self.intake.note_logged(now, &reading.unit, &reading.value);
         }
     }
 
@@ -164,7 +170,7 @@ impl Governor {
         let engine = self.offline.as_ref().map(|offline| &offline.engine);
         let engine = engine.or(self.reign.as_ref().map(|reign| &reign.engine));
         let is_known = engine
-            .map(|engine| engine.knows(&reading.unit) || self.intake.is_sending(&reading.unit));
+            .map(|engine| !engine.wants(&reading.unit) || self.intake.is_sending(&reading.unit));
         let detector = &self.settings.detections[&reading.unit];
         let is_news = self.intake.screen(now, reading, detector, is_known);
         *if is_news {
@@ -184,6 +190,7 @@ impl Governor {
         held.reading.offline = self.offline.as_ref().map(|offline| offline.engine.company);
         let event = Event::Reading(held.reading.clone());
         if unmarked.pushed && !self.pen.queue(event.clone(), SPARED_BY_CLIENTS) {
+            self.screen_by_offline_values(now);
             return self.effects.push_back(Effect::Detected(unmarked.id, Detected::Refused));
         }
         let is_queued = unmarked.pushed
@@ -192,6 +199,14 @@ impl Governor {
             self.intake.keep_spare(held);
         }
         self.decide_offline(now, &Input::Reading(unmarked));
+    }
+
+    /// Offline, a reading is news if it is news to the rules that act offline.
+    pub(super) fn screen_by_offline_values(&mut self, now: Time) {
+        let Some(offline) = &self.offline else { return };
+        for unit in self.settings.detections.keys() {
+            offline.engine.value(unit).inspect(|value| self.intake.compare_with(now, unit, value));
+        }
     }
 
     /// The quorum went while these were on their way. They will arrive when it is back, but the

@@ -1,7 +1,5 @@
 //! What governance sees of the daemon's own messages, wherever they are.
 
-use bytes::Bytes;
-
 use super::{Rmp, Ticket};
 use crate::protocol::ledger::Ledger;
 use crate::protocol::rmp::Outcome;
@@ -18,13 +16,13 @@ impl Rmp {
     }
 
     /// The payloads of those that are in the log, but not yet in the ledger.
-    pub fn unsettled_own(&self) -> impl Iterator<Item = Bytes> {
+    pub fn unsettled_own(&self) -> impl Iterator<Item = &[u8]> {
         let entries = self.log.after(self.log.settled().seq);
         entries.flat_map(|entry| entry.own_messages()).map(|(.., payload)| payload)
     }
 
     /// The payloads of those in the outbox.
-    pub fn queued_own(&self) -> impl Iterator<Item = Bytes> {
+    pub fn queued_own(&self) -> impl Iterator<Item = &[u8]> {
         let packets = self.outbox.stream.iter().flat_map(|stream| stream.packets());
         let own = packets.filter(|packet| packet.own);
         own.flat_map(|packet| packet.messages().unwrap_or_default()).map(|message| message.payload)

@@ -140,7 +140,7 @@ impl Site {
                 let messages =
                     packet.into_iter().flat_map(|packet| packet.messages().unwrap_or_default());
                 self.delivered.extend(
-                    messages.map(|message| String::from_utf8_lossy(&message.payload).into_owned()),
+                    messages.map(|message| String::from_utf8_lossy(message.payload).into_owned()),
                 );
             }
         }

@@ -1,0 +1,60 @@
+//! Follows what a node did with an actuator while it had no quorum.
+
+use super::{Engine, Output, Trigger};
+use crate::model::{Seq, Time};
+use crate::protocol::ledger::{Cause, Company, Decision, OfflineRecord, Phase, RuleState};
+
+impl Engine {
+    pub(super) fn adopt(&mut self, now: Time, seq: Option<Seq>, record: &OfflineRecord) {
+        let (rules, Decision { rule, state: theirs, order, .. }) =
+            (self.rules.clone(), &record.decision);
+        let Some(rule) = rules.get(rule) else { return self.adopt_ahead_of_rule(seq, record) };
+        if !self.concerns(rule, seq) {
+            return;
+        }
+        let (ours, review) = (self.state(&rule.name), self.prompt(now, Cause::Review));
+        if record.unfinished {
+            // The rule may have moved on since.
+            let order =
+                order.clone().filter(|it| it.each || Some(&it.value) == rule.value_in(ours.phase));
+            let order =
+                order.or_else(|| self.order(rule, ours.phase, review).filter(|it| !it.each));
+            return self.announce(rule, (ours.phase, ours.holding), order, review, None);
+        }
+        if theirs.phase == Phase::Stale {
+            self.doubted.extend(rule.inputs.iter().cloned());
+        }
+        let is_news = ours.phase != theirs.phase || rule.each;
+        let trigger = if is_news { Trigger { cause: Cause::Offline, ..review } } else { review };
+        self.announce(rule, (theirs.phase, false), None, trigger, order.as_ref().map(|it| it.id));
+        // Others may have acted too, and no one knows who was last.
+        if self.company == Company::Replicated && !self.offline && !rule.each {
+            self.evaluate(rule, review, None);
+            let RuleState { phase, holding, .. } = self.state(&rule.name);
+            if phase == theirs.phase
+                && let Some(order) = self.order(rule, phase, review)
+            {
+                self.announce(rule, (phase, holding), Some(order), review, None);
+            }
+        }
+    }
+
+    /// The node ran rules that the log is yet to get. They must find the actuator as it was left.
+    fn adopt_ahead_of_rule(&mut self, seq: Option<Seq>, record: &OfflineRecord) {
+        let OfflineRecord { decision: theirs, unfinished } = record;
+        if self.offline || self.is_spoken_for(&theirs.rule, seq) {
+            return;
+        }
+        let track = self.tracks.entry(theirs.rule.clone()).or_default();
+        let after = self.after.max(track.inherited);
+        track.state = RuleState { holding: false, after, ..theirs.state };
+        self.outputs.push(Output::Decision(Decision {
+            rule: theirs.rule.clone(),
+            state: track.state,
+            order: theirs.order.clone().filter(|_| *unfinished),
+            cause: Cause::Offline,
+            reading: None,
+            replaces: None,
+        }));
+    }
+}
