@@ -46,6 +46,7 @@ impl Peer {
         let nodes: String = peer.lab.hosts().map(node).collect();
         let settings = format!(
             "totem {{\nversion: 2\ncluster_name: bench\n{link}\n}}\nnodelist {{\n{nodes}}}\n\
+             quorum {{\nprovider: corosync_votequorum\n}}\n\
              logging {{\nto_stderr: yes\nto_syslog: no\n}}\nsystem {{\nsched_rr: no\nmove_to_root_cgroup: no\n}}\n"
         );
         fs::write(&file, settings).unwrap();

@@ -11,6 +11,8 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixSocket, UnixStream};
 
+use super::LocalStream;
+
 const BACKLOG: u32 = 1024;
 
 /// Why the daemon cannot listen where it was told to.
@@ -97,10 +99,10 @@ impl SocketFile {
 }
 
 impl Listener for SocketFile {
-    type Stream = UnixStream;
+    type Stream = LocalStream;
 
-    async fn next(&self) -> io::Result<UnixStream> {
-        Ok(self.listener.accept().await?.0)
+    async fn next(&self) -> io::Result<LocalStream> {
+        LocalStream::new(self.listener.accept().await?.0)
     }
 }
 

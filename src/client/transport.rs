@@ -20,7 +20,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout};
 
 use super::Error;
-use crate::api::{IDLE_TIMEOUT, ProblemBody, tune};
+use crate::api::{IDLE_TIMEOUT, LocalStream, ProblemBody, tune};
 
 /// How long the daemon has to answer, beyond any time that it was told to wait.
 pub const PATIENCE: Duration = Duration::from_secs(5);
@@ -168,7 +168,9 @@ impl Endpoint {
     async fn connect(&self) -> Result<Connection, Error> {
         let connect = async {
             match self {
-                Self::Unix(path) => handshake(UnixStream::connect(path).await?).await,
+                Self::Unix(path) => {
+                    handshake(LocalStream::new(UnixStream::connect(path).await?)?).await
+                }
                 Self::Tcp { address, .. } => {
                     let stream = TcpStream::connect(address).await?;
                     tune(&stream)?;

@@ -35,7 +35,7 @@ pub struct Actuator {
 enum Driver {
     Exec(Vec<String>),
     File(file::Handle),
-    Http(http::Endpoint),
+    Http(Box<http::Endpoint>),
     Mqtt { broker: mqtt::Broker, topic: String, retain: bool },
 }
 
@@ -54,7 +54,7 @@ impl Actuator {
         let driver = match action.target.clone() {
             Target::Exec { exec } => Driver::Exec(exec),
             Target::File { file } => Driver::File(file::Handle::new(file)),
-            Target::Http(http) => Driver::Http(http::Endpoint::new(&http)?),
+            Target::Http(http) => Driver::Http(http::Endpoint::new(&http)?.into()),
             Target::Mqtt { mqtt: topic, retain } => {
                 let broker = broker.expect("the configuration was validated").clone();
                 Driver::Mqtt { broker, topic, retain }

@@ -15,7 +15,7 @@ use rustix::process::Signal;
 
 use super::cli::{binary, isolated};
 use super::namespace::Namespace;
-use super::{Cli, PATIENCE, Process, wait_until};
+use super::{Cli, Lab, PATIENCE, Process, wait_until};
 
 /// How much of a daemon's log a failed test prints.
 const LOG_LINES: usize = 80;
@@ -57,6 +57,12 @@ impl Node {
     /// Its `node.data_dir`.
     pub fn data_dir(&self) -> &Path {
         &self.data_dir
+    }
+
+    /// Puts it on another host of its lab, from the next start on.
+    pub fn move_to(&mut self, lab: &Lab, host: usize) -> &mut Self {
+        self.namespace = Some(lab.namespace(host));
+        self
     }
 
     /// Changes a setting, such as `ring.role`, from the next start on.

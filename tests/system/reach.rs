@@ -76,3 +76,23 @@ fn listeners_that_reach_no_voter_go_through_their_peers() {
     cluster.start();
     every_feature_works(&cluster);
 }
+
+#[test]
+#[ignore = "needs network namespaces; run scripts/system-tests"]
+fn a_node_that_starts_later_on_the_same_host_hears_the_first() {
+    let lab = Lab::new(2);
+    let mut cluster = Cluster::in_lab(&lab);
+    cluster.voters(1);
+    cluster[1].move_to(&lab, 0).set("network.unicast_port", 7475).set("ring.role", "voter");
+    cluster[0].start();
+    // By now the first has stopped looping its multicasts back.
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    cluster[0].publish("alone yes");
+    cluster[1].start();
+    cluster[1].wait_for("its vote", |it| it.ring.members.len() == 2);
+    cluster[0].publish("alone no");
+    cluster.common_log();
+    cluster.iter().for_each(|node| {
+        assert_eq!(node.status().warnings.iter().find(|it| it.contains("multicast")), None)
+    });
+}

@@ -41,6 +41,9 @@ static void open_transport(const char *name) {
     stream.Replicas = 3, stream.Storage = js_FileStorage, stream.MaxBytes = 1 << 30;
     while (js_AddStream(NULL, context, &stream, NULL, NULL) != NATS_OK) pause_and_retry();
 
+    /* A new stream takes a moment to find its leader. */
+    while (js_Publish(NULL, context, "bench.probe", "", 0, NULL, NULL) != NATS_OK) pause_and_retry();
+
     jsSubOptions consumer;
     jsSubOptions_Init(&consumer);
     consumer.Ordered = true, consumer.Config.DeliverPolicy = js_DeliverNew;

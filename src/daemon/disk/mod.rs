@@ -16,10 +16,13 @@ pub use self::health::Health;
 pub use self::worker::Opener;
 use self::worker::Worker;
 use super::subscribers::SubscriberId;
-use crate::model::Seq;
+use crate::model::{Seq, Time};
 use crate::node::StoredRing;
 use crate::protocol::rmp::{Entry, Job, OutboxJob, ReadId};
 use crate::storage::{Damage, Disk, Error, RingStores, Synced};
+
+/// Entries that no delivery waits for are synced at most this often.
+const LEISURELY_PERIOD: Duration = Duration::from_millis(4);
 
 /// Work for the thread, which takes it in order.
 pub enum Task {
@@ -34,6 +37,16 @@ pub enum Task {
     SavePeers(Vec<SocketAddr>),
     /// Finishes the jobs so far if it can, and opens the stores again.
     Reopen,
+}
+
+impl Task {
+    fn is_urgent(&self) -> bool {
+        match self {
+            Self::Log(Job::Append(entry)) => entry.awaits_disks(),
+            Self::Log(Job::Settled(_)) => false,
+            _ => true,
+        }
+    }
 }
 
 /// Who a read is for.
@@ -76,6 +89,8 @@ pub enum Report {
 pub struct DiskThread {
     tasks: mpsc::Sender<Vec<Task>>,
     unsent: Vec<Task>,
+    /// When to hand those over.
+    send_at: Time,
     pub reports: UnboundedReceiver<Report>,
 }
 
@@ -88,24 +103,37 @@ impl DiskThread {
         let (reporter, reports) = unbounded_channel();
         let worker = Worker::new(opener, stores, reporter);
         thread::Builder::new().name("redy-log".into()).spawn(move || worker.run(&queue))?;
-        Ok(Self { tasks, unsent: Vec::new(), reports })
+        Ok(Self { tasks, unsent: Vec::new(), send_at: Time::ZERO, reports })
     }
 
     /// Queues a task for [`Self::send`].
     pub fn push(&mut self, task: Task) {
+        if task.is_urgent() {
+            self.send_at = Time::ZERO;
+        }
         self.unsent.push(task);
     }
 
-    /// Hands over the queued tasks together, so that they share one sync.
-    pub fn send(&mut self) {
-        if !self.unsent.is_empty() {
-            self.tasks.send(mem::take(&mut self.unsent)).expect("the disk thread is running");
+    /// When [`Self::send`] is due, if any task waits.
+    pub fn deadline(&self) -> Option<Time> {
+        (!self.unsent.is_empty()).then_some(self.send_at)
+    }
+
+    /// Hands over the queued tasks together, so that they share one sync, if it is time.
+    pub fn send(&mut self, now: Time) {
+        if self.deadline().is_some_and(|deadline| deadline <= now) {
+            self.send_at = now + LEISURELY_PERIOD;
+            self.hand_over();
         }
+    }
+
+    fn hand_over(&mut self) {
+        self.tasks.send(mem::take(&mut self.unsent)).expect("the disk thread is running");
     }
 
     /// Stores what is left, and closes the stores.
     pub async fn close(mut self) -> Result<(), Error> {
-        self.send();
+        self.hand_over();
         drop(self.tasks);
         loop {
             if let Report::Closed(result) = self.reports.recv().await.expect("it reports its end") {

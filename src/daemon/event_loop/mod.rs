@@ -8,6 +8,7 @@ mod inputs;
 mod lifecycle;
 mod report;
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -81,27 +82,32 @@ impl EventLoop {
             if self.may_stop(now) {
                 return Ok(());
             }
-            // Under a flood the wait below never blocks, and the API's tasks need the thread too.
-            yield_now().await;
             let deadline = self.deadline();
-            tokio::select! {
-                biased;
-                () = &mut stop, if self.stop_by.is_none() => self.begin_stop(clock::now()),
-                Ok(()) = self.resolved.changed() => self.follow_resolver(clock::now()),
-                () = self.subscribers.room() => {}
-                Some(report) = self.disk.reports.recv() => self.handle_report(clock::now(), report)?,
-                Some(done) = self.artifacts.done.recv() => self.node.handle_artifact_done(clock::now(), done),
-                Some(request) = self.requests.recv() => self.handle_request(clock::now(), request),
-                input = next_input(&mut self.automation) => self.handle_automation(clock::now(), input),
-                () = self.transport.ready(), if !self.restarting => {}
-                () = self.alarm.ring_by(deadline) => {}
-            }
+            let input = async {
+                tokio::select! {
+                    biased;
+                    () = &mut stop, if self.stop_by.is_none() => self.begin_stop(clock::now()),
+                    Ok(()) = self.resolved.changed() => self.follow_resolver(clock::now()),
+                    () = self.subscribers.room() => {}
+                    Some(report) = self.disk.reports.recv() => return self.handle_report(clock::now(), report),
+                    Some(done) = self.artifacts.done.recv() => self.node.handle_artifact_done(clock::now(), done),
+                    Some(request) = self.requests.recv() => self.handle_request(clock::now(), request),
+                    input = next_input(&mut self.automation) => self.handle_automation(clock::now(), input),
+                    () = self.transport.ready(), if !self.restarting => {}
+                    () = self.alarm.ring_by(deadline) => {}
+                }
+                Ok(())
+            };
+            sharing_the_thread(input).await?;
         }
     }
 
     fn deadline(&self) -> Time {
         let node = (!self.restarting).then(|| self.node.poll_timeout());
-        node.into_iter().chain(self.stop_by).fold(self.next_chores, Time::min)
+        [node, self.stop_by, self.disk.deadline()]
+            .into_iter()
+            .flatten()
+            .fold(self.next_chores, Time::min)
     }
 
     fn turn(&mut self, now: Time) -> Result<(), Error> {
@@ -125,7 +131,7 @@ impl EventLoop {
         if !self.restarting {
             self.step(now)?;
         }
-        self.disk.send();
+        self.disk.send(now);
         if self.artifacts.drain(self.node.artifacts_mut()) {
             self.load_rules();
         }
@@ -137,7 +143,7 @@ impl EventLoop {
         self.node.drive(now);
         let must_restart = self.take_effects(now);
         // The disk is the slower, so it starts first.
-        self.disk.send();
+        self.disk.send(now);
         self.transport.send(now, &mut self.node);
         if let Some(warning) = self.node.duplicate() {
             return Err(Error::Duplicate(warning.clone()));
@@ -192,4 +198,19 @@ async fn next_input(automation: &mut Option<AutomationHost>) -> automation::Inpu
         Some(automation) => automation.next().await,
         None => std::future::pending().await,
     }
+}
+
+/// Under a flood the loop never has to wait, and the API's tasks need the thread too. Yielding costs
+/// a system call, so it is left out where waiting has done the same.
+async fn sharing_the_thread<T>(future: impl Future<Output = T>) -> T {
+    let (mut future, mut polls) = (pin!(future), 0);
+    let counted = poll_fn(|context| {
+        polls += 1;
+        future.as_mut().poll(context)
+    });
+    let output = counted.await;
+    if polls == 1 {
+        yield_now().await;
+    }
+    output
 }

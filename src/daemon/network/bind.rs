@@ -76,18 +76,15 @@ fn bind(
     })
 }
 
-/// Looping back is for the other nodes on this host.
 fn send_to_group(socket: &Socket, interface: &Interface, ttl: u32) -> io::Result<()> {
     match interface.ip {
         IpAddr::V4(ip) => {
             socket.set_multicast_if_v4(&ip)?;
-            socket.set_multicast_ttl_v4(ttl)?;
-            socket.set_multicast_loop_v4(true)
+            socket.set_multicast_ttl_v4(ttl)
         }
         IpAddr::V6(_) => {
             socket.set_multicast_if_v6(interface.index)?;
-            socket.set_multicast_hops_v6(ttl)?;
-            socket.set_multicast_loop_v6(true)
+            socket.set_multicast_hops_v6(ttl)
         }
     }
 }

@@ -59,6 +59,10 @@ impl Interface {
     }
 }
 
+pub fn host_ips() -> Vec<IpAddr> {
+    host_addresses().unwrap_or_default().iter().map(|it| it.ip).collect()
+}
+
 pub fn no_address(settings: &Settings) -> BindError {
     let all = host_addresses().unwrap_or_default();
     BindError::NoAddress {

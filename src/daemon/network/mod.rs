@@ -1,6 +1,7 @@
 //! The node's UDP sockets: one that hears the group, and one for everything else.
 
 mod bind;
+mod echo;
 mod interface;
 mod sockets;
 #[cfg(test)]

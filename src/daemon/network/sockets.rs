@@ -11,7 +11,8 @@ use quinn_udp::{RecvMeta, UdpSocketState};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use super::interface::Interface;
+use super::echo::Echo;
+use super::interface::{Interface, host_ips};
 use super::{BindError, Settings, bind};
 use crate::wire::{Target, Transmit, Via};
 
@@ -91,6 +92,7 @@ pub struct Sockets {
     local_address: SocketAddr,
     unicast: Endpoint,
     multicast: Option<Endpoint>,
+    echo: Echo,
     buffer: Box<[u8]>,
     stats: Stats,
     failure: Option<(Instant, SendFailure)>,
@@ -113,6 +115,7 @@ impl Sockets {
             local_address: unscoped(bound),
             unicast,
             multicast,
+            echo: Echo::new(unscoped(bound), host_ips()),
             buffer: vec![0; BATCH * SLOT].into(),
             stats: Stats::default(),
             failure: None,
@@ -188,6 +191,7 @@ impl Sockets {
                         0
                     });
                 for (meta, slot) in metas[..count].iter().zip(self.buffer.chunks_mut(SLOT)) {
+                    self.echo.note_sender(unscoped(meta.addr));
                     let stride = meta.stride.max(1);
                     datagrams += meta.len.div_ceil(stride).max(1);
                     // IPv6 hears a group on every interface if the socket could not be tied to one.
@@ -216,6 +220,7 @@ impl Sockets {
     /// some are left: wait for [`Self::writable`], then call again with the same transmit.
     #[must_use]
     pub fn try_send(&mut self, transmit: &mut Transmit, datagrams: &[u8]) -> bool {
+        self.echo.apply((&self.unicast.socket).into());
         let Transmit { targets, segment_size } = transmit;
         let sent = |target: &&Target| self.send_to(**target, datagrams, *segment_size);
         let done = targets.iter().take_while(sent).count();

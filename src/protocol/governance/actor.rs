@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::{Attempt, Effect};
-use crate::model::Time;
+use crate::model::{Seq, Time};
 use crate::protocol::ledger::{Completion, Id, Orders, Outcome, Pending};
 use crate::protocol::{Context, doubled};
 
@@ -42,8 +42,9 @@ pub enum Permit {
 #[derive(Debug, Default)]
 struct Lane {
     running: Option<Running>,
-    /// Orders that are over, though the log has yet to say so.
-    concluded: BTreeSet<Id>,
+    /// Orders that are over, though the log has yet to say so. One that is decided again needs a
+    /// word of its own, since the first may have got into the log ahead of it.
+    concluded: BTreeSet<(Id, Option<Seq>)>,
     setback: Option<Setback>,
     /// It has fallen behind, so it skips orders that later ones supersede.
     late: bool,
@@ -69,8 +70,8 @@ impl Actor {
         std::mem::take(&mut self.completions)
     }
 
-    pub fn has_concluded(&self, Pending { order, .. }: &Pending) -> bool {
-        self.lanes.get(&order.action).is_some_and(|lane| lane.concluded.contains(&order.id))
+    pub fn has_concluded(&self, Pending { order, seq, .. }: &Pending) -> bool {
+        self.lanes.get(&order.action).is_some_and(|lane| lane.concluded.contains(&(order.id, *seq)))
     }
 
     /// Each unit whose last attempt failed, with the cause and the number of failures.
@@ -163,7 +164,7 @@ impl Lane {
         queue: &'a VecDeque<Pending>,
         completions: &mut Vec<Completion>,
     ) -> Option<&'a Pending> {
-        let ids = queue.iter().map(|pending| pending.order.id);
+        let ids = queue.iter().map(|pending| (pending.order.id, pending.seq));
         self.concluded = ids.take_while(|id| self.concluded.contains(id)).collect();
         for (index, pending) in queue.iter().enumerate().skip(self.concluded.len()) {
             let mut later = queue.range(index + 1..);
@@ -188,7 +189,7 @@ impl Lane {
     }
 
     fn conclude(&mut self, Pending { seq, rule, order }: &Pending, outcome: Outcome) -> Completion {
-        self.concluded.insert(order.id);
+        self.concluded.insert((order.id, *seq));
         let (action, value) = (order.action.clone(), order.value.clone());
         Completion { action, outcome, value, rule: rule.clone(), id: order.id, decision: *seq }
     }

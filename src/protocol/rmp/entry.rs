@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::packet::OVERHEAD;
 use super::{List, Packet, PacketId};
-use crate::model::{Epoch, Position, Seq};
+use crate::model::{Epoch, Position, Qos, Seq};
 use crate::wire::proto::log as pb;
 
 /// One step of the log. Cloning it copies no payload.
@@ -51,6 +51,12 @@ impl Entry {
             Body::List(_) => None,
             Body::Packet { packet, .. } => Some(packet),
         }
+    }
+
+    /// Whether its delivery waits for any disk.
+    pub fn awaits_disks(&self) -> bool {
+        let qos = self.packet().map(|packet| packet.qos);
+        matches!(qos, None | Some(Qos::K(_) | Qos::Majority | Qos::All))
     }
 
     /// The seq, sender and payload of each message that is the daemon's own, and no repeat.

@@ -118,7 +118,13 @@ impl Log {
     }
 
     fn index_after(&self, seq: Seq) -> usize {
-        self.tail.partition_point(|entry| entry.last().seq <= seq)
+        /// Nearly every search ends this close to the head, where the entries are still in cache.
+        const NEAR: usize = 8;
+        let is_before = |entry: &Entry| entry.last().seq <= seq;
+        match self.tail.iter().rev().take(NEAR).position(is_before) {
+            Some(later) => self.tail.len() - later,
+            None => self.tail.partition_point(is_before),
+        }
     }
 
     /// The entries in memory that reach beyond `seq`.

@@ -2,7 +2,7 @@
 
 use super::{Engine, Output, Trigger};
 use crate::model::{Seq, Time};
-use crate::protocol::ledger::{Cause, Company, Decision, OfflineRecord, Phase, RuleState};
+use crate::protocol::ledger::{Cause, Company, Decision, OfflineRecord, Order, Phase, RuleState};
 
 impl Engine {
     pub(super) fn adopt(&mut self, now: Time, seq: Option<Seq>, record: &OfflineRecord) {
@@ -14,9 +14,11 @@ impl Engine {
         }
         let (ours, review) = (self.state(&rule.name), self.prompt(now, Cause::Review));
         if record.unfinished {
-            // The rule may have moved on since.
-            let order =
-                order.clone().filter(|it| it.each || Some(&it.value) == rule.value_in(ours.phase));
+            // The rule may have moved on since, and an old id must not follow a newer one.
+            let (value, last) = (rule.value_in(ours.phase), self.track(rule).last_order);
+            let is_current =
+                |it: &Order| Some(&it.value) == value && last.is_none_or(|id| id == it.id);
+            let order = order.clone().filter(|it| it.each || is_current(it));
             let order =
                 order.or_else(|| self.order(rule, ours.phase, review).filter(|it| !it.each));
             return self.announce(rule, (ours.phase, ours.holding), order, review, None);

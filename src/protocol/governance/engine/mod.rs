@@ -64,6 +64,8 @@ struct Track {
     failing_since: Option<Time>,
     /// An earlier principal has spoken for it about the inputs through this one.
     inherited: Seq,
+    /// Its latest order, unless a node without a quorum has acted since.
+    last_order: Option<Id>,
 }
 
 /// Why rules are being evaluated.
@@ -301,6 +303,8 @@ impl Engine {
         let after = after.max(track.inherited);
         track.state = RuleState { phase, holding, forward: rule.forward, after };
         track.holding_since = track.holding_since.or(Some(trigger.now)).filter(|_| holding);
+        let earlier_order = track.last_order.filter(|_| replaces.is_none());
+        track.last_order = order.as_ref().map(|order| order.id).or(earlier_order);
         let (state, since) = (track.state, track.holding_since);
         since.inspect(|&since| self.wake_by(since + rule.hold));
         let Trigger { cause, id, .. } = trigger;

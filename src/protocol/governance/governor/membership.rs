@@ -19,6 +19,7 @@ const JOIN_AGAIN_AFTER: u32 = 10;
 impl Governor {
     pub fn handle_frame(&mut self, now: Time, rmp: &Rmp, peer: &Arc<Peer>, frame: Frame) {
         let (claim, quorum) = (Id(frame.claim), rmp.has_quorum(now));
+        let principal = self.subsystem(rmp).principal.as_ref();
         match frame.kind {
             Some(Kind::Ping(_)) => {
                 if let Some(reign) = self.reign.as_mut().filter(|reign| reign.claim == claim) {
@@ -28,16 +29,14 @@ impl Governor {
                     self.sends.push_back((Destination::Node(peer.id), pong));
                 }
             }
-            Some(Kind::Pong(pong)) => {
-                if self.subsystem(rmp).principal.as_ref().is_some_and(|it| it.claim.id == claim) {
-                    let is_deaf = pong.lacks_broker && self.broker_up == Some(true);
-                    self.election.handle_pong(now, !quorum || (pong.quorum && !is_deaf));
-                    if pong.quorum && quorum && !is_deaf {
-                        self.intake.expire_spares(now);
-                    }
+            Some(Kind::Pong(pong)) if principal.is_some_and(|it| it.claim.id == claim) => {
+                let is_deaf = pong.lacks_broker && self.broker_up == Some(true);
+                self.election.handle_pong(now, !quorum || (pong.quorum && !is_deaf));
+                if pong.quorum && quorum && !is_deaf {
+                    self.intake.expire_spares(now);
                 }
             }
-            None => {}
+            Some(Kind::Pong(_)) | None => {}
         }
     }
 

@@ -46,8 +46,7 @@ impl Stability {
     }
 
     pub fn note_entry(&mut self, entry: &Entry) {
-        let qos = entry.packet().map(|packet| packet.qos);
-        if matches!(qos, None | Some(Qos::K(_) | Qos::Majority | Qos::All)) {
+        if entry.awaits_disks() {
             self.awaited = entry.last().seq;
         }
     }

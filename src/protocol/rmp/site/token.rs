@@ -7,7 +7,7 @@ use super::Rmp;
 use crate::model::Time;
 use crate::protocol::rmp::mode::{Action, Event as ModeEvent, Mode, transition};
 use crate::protocol::rmp::queue::{Ack, Run};
-use crate::protocol::rmp::{List, Member, PacketId, Settings};
+use crate::protocol::rmp::{List, Member, Packet, PacketId, Settings};
 use crate::protocol::{Context, Retry};
 use crate::wire::Destination;
 use crate::wire::proto::rmp as pb;
@@ -18,6 +18,10 @@ const PASS_DELAY: Duration = Duration::from_millis(1);
 
 /// The most senders in one Ack, which keeps it within a datagram of the usual size.
 const MAX_RUNS: usize = 32;
+
+/// How many Acks in a row a site may address to itself. The others then get their turn, which
+/// shows that they live and keep up.
+const MAX_KEPT: u32 = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct Token {
@@ -36,6 +40,8 @@ pub(super) struct Token {
     /// The list that the next Ack is to carry.
     next_list: Option<List>,
     pub appended: Option<Time>,
+    /// How many Acks in a row this site has addressed to itself.
+    kept: u32,
 }
 
 impl Token {
@@ -126,7 +132,7 @@ impl Rmp {
 
     fn pass_token(&mut self, cx: &mut Context, action: Action) {
         let previous = self.log.head();
-        let old_ring = self.list().clone();
+        let (old_ring, last_packet) = (self.list().clone(), self.log.last_packet());
         let list = self.token.next_list.take().map(Arc::new);
         let mut runs = Vec::new();
         match &list {
@@ -135,6 +141,9 @@ impl Rmp {
             None => {}
         }
         self.advance_marks(cx.now);
+
+        let keeps = self.token.kept < MAX_KEPT && self.talks_alone(last_packet, &runs);
+        self.token.kept = if keeps { self.token.kept + 1 } else { 0 };
 
         let members = &self.list().members;
         let ring = if members.contains(&self.me) { members } else { &old_ring.members };
@@ -147,7 +156,7 @@ impl Rmp {
             epoch: self.identity.promise,
             timestamp: latest.map_or(0, |ack| ack.next_timestamp()),
             from: self.me.id,
-            next: *next.expect("a ring has a member"),
+            next: if keeps { self.me } else { *next.expect("a ring has a member") },
             runs,
             list,
             previous,
@@ -161,6 +170,16 @@ impl Rmp {
             stored: self.reports_for_ack(),
         });
         self.send_ack(cx, &ack);
+    }
+
+    /// Whether this site has ordered one small packet of its own, right after another. Its client
+    /// is then likely to wait for each, and is spared a round trip if the token stays here.
+    fn talks_alone(&self, before: Option<PacketId>, runs: &[Run]) -> bool {
+        let &[Run { first, count: 1 }] = runs else { return false };
+        let is_small = |packet: &Arc<Packet>| packet.encoded().len() <= self.fragment_room;
+        first.sender.node == self.me.id
+            && before.is_some_and(|before| before.sender == first.sender)
+            && self.log.packet(first).is_some_and(is_small)
     }
 
     fn send_ack(&mut self, cx: &mut Context, ack: &Arc<Ack>) {

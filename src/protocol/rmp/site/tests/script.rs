@@ -138,7 +138,7 @@ impl Site {
                     Delivery::Gap { .. } => panic!("these logs are never trimmed"),
                 };
                 let messages =
-                    packet.into_iter().flat_map(|packet| packet.messages().unwrap_or_default());
+                    packet.iter().flat_map(|packet| packet.messages().unwrap_or_default());
                 self.delivered.extend(
                     messages.map(|message| String::from_utf8_lossy(message.payload).into_owned()),
                 );
