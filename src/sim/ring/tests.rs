@@ -37,6 +37,10 @@ fn seeds_that_once_failed_pass() {
     assert_all_pass(Load::Messages, [27011]);
     // A member that the principal could not hear was dropped, and joined again, without end.
     assert_all_pass(Load::Governance, [77]);
+    // A wiped node asked only its own former self for the log.
+    assert_all_pass(Load::Governance, [2037]);
+    // An order from a spell offline was repeated out of turn; its end was logged ahead of it.
+    assert_all_pass(Load::Governance, [658, 2186]);
 }
 
 #[test]

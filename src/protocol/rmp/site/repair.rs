@@ -180,7 +180,14 @@ impl Rmp {
     /// Another member, or `holder`, at random: the link to any one of them may be broken.
     fn any_member(&self, cx: &mut Context, holder: NodeId) -> NodeId {
         let members = self.list().members.iter().map(|member| member.id);
-        members.chain([holder]).filter(|&id| id != self.me.id).choose(cx.rng).unwrap_or(holder)
+        // A site that is far behind may know of no member that still lives.
+        let latest = self.queue.latest().map(|ack| ack.from).filter(|&id| !self.list().in_ring(id));
+        members
+            .chain([holder])
+            .chain(latest)
+            .filter(|&id| id != self.me.id)
+            .choose(cx.rng)
+            .unwrap_or(holder)
     }
 
     fn send_nack(&mut self, responder: NodeId, nack: pb::Nack) {
