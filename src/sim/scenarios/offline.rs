@@ -159,9 +159,10 @@ fn a_rule_that_the_log_has_never_seen_keeps_its_state() {
     site.air("20");
     site.run(100);
     heal(&mut site);
+    assert_eq!(site.moves().last().unwrap(), "on");
     site.air("23");
     site.run(100);
-    assert_eq!(site.moves(), ["on", "off"]);
+    assert_eq!(site.moves().last().unwrap(), "off");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 
 mod adoption;
 mod judgement;
+mod replacement;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -207,47 +208,6 @@ impl Engine {
                 seq,
             );
         }
-    }
-
-    /// A rule keeps its state for as long as it keeps its name and gives the same order. Otherwise
-    /// it ends, so that nothing that it has switched on stays on.
-    fn replace_rules(&mut self, now: Time, seq: Option<Seq>, rules: Arc<Rules>) {
-        let old = std::mem::replace(&mut self.rules, rules.clone());
-        let new: BTreeMap<_, _> = rules.list.iter().map(|rule| (&rule.name, rule)).collect();
-        for rule in &old.list {
-            let state = self.state(&rule.name);
-            let goes_on = new.get(&rule.name).is_some_and(|new| {
-                let is_resting = matches!(state.phase, Phase::Idle | Phase::Unset);
-                let same_value = new.value_in(state.phase) == rule.value_in(state.phase);
-                is_resting || (new.action == rule.action && same_value)
-            });
-            if !goes_on
-                && self.concerns(rule, seq)
-                && (state.phase != Phase::Unset || state.holding)
-            {
-                let trigger = self.prompt(now, Cause::Rules);
-                let is_on = matches!(state.phase, Phase::Active | Phase::Stale);
-                // Whether the same unit is about to get another value in place of the clear one.
-                let is_replaced = new.get(&rule.name).is_some_and(|new| {
-                    let has_value = match state.phase {
-                        Phase::Stale => new.stale_value.is_some(),
-                        _ => !new.each,
-                    };
-                    new.action == rule.action && has_value
-                });
-                let value = rule.clear_value.as_ref().filter(|_| is_on && !is_replaced);
-                let order = value.and_then(|_| self.order(rule, Phase::Unset, trigger));
-                self.announce(rule, (Phase::Unset, false), order, trigger, None);
-                self.tracks.remove(&rule.name);
-                if is_replaced && state.phase == Phase::Active {
-                    let order = self.order(new[&rule.name], Phase::Active, trigger);
-                    self.announce(new[&rule.name], (Phase::Active, false), order, trigger, None);
-                }
-            }
-        }
-        let trigger = self.prompt(now, Cause::Rules);
-        self.evaluate_all(trigger, seq);
-        self.next_due = Some(now);
     }
 
     fn evaluate_all(&mut self, trigger: Trigger, seq: Option<Seq>) {
