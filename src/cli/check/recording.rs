@@ -44,7 +44,7 @@ pub enum Content {
 /// Reads one line for the rules of `subsystem`.
 pub fn parse(line: &str, subsystem: &str) -> Result<Line, String> {
     match line.trim() {
-        line if line.is_empty() || line.starts_with('#') => Ok(Line::default()),
+        line if line.is_empty() || line.starts_with('#') || is_heading(line) => Ok(Line::default()),
         line if line.starts_with('{') => {
             let json = serde_json::from_str(line)
                 .map_err(|it| format!("this is not JSON ({it}); {FORMS}"))?;
@@ -52,6 +52,13 @@ pub fn parse(line: &str, subsystem: &str) -> Result<Line, String> {
         }
         line => parse_words(line),
     }
+}
+
+/// Whether the line names a spreadsheet's columns.
+fn is_heading(line: &str) -> bool {
+    let line = line.to_ascii_lowercase();
+    let words: Vec<_> = line.split([' ', '\t', ',', ';', '"']).filter(|it| !it.is_empty()).collect();
+    matches!(words[..], ["unit", "value"] | ["at" | "time" | "timestamp", "unit", "value"])
 }
 
 fn parse_words(line: &str) -> Result<Line, String> {
@@ -161,6 +168,7 @@ mod tests {
             ("1.5,air,-3", raw(Some(1.5), "air", "-3")),
             (r#"{"at": 7, "unit": "door", "value": "open"}"#, raw(Some(7.0), "door", "open")),
             ("# a comment", Ok(Line::default())),
+            ("Time,Unit,Value", Ok(Line::default())),
             (r#"{"event":"ring","seq":1}"#, Ok(Line::default())),
         ] {
             assert_eq!(parse(line, "s"), expected, "{line}");
