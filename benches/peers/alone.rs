@@ -1,12 +1,11 @@
 //! The figures that concern only redy.
 
-use std::cell::RefCell;
 use std::thread;
 use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::common::{Samples, Table};
+use crate::common::Table;
 use crate::load::{Part, System as _, interleave, slowest};
 use crate::ours::Redy;
 
@@ -52,14 +51,18 @@ pub fn link(table: &mut Table) {
 }
 
 pub fn scale(table: &mut Table) {
-    for (voters, listeners, figure) in
-        [(32, 0, "32 voters"), (3, 25, "3 voters and 25 listeners, which only subscribe")]
+    for (voters, listeners, figure) in [(32, 0, "32 voters"), (3, 25, "3 voters and 25 listeners")]
     {
         let redy = Redy::in_memory(voters, listeners);
-        let rate = |size| redy.rate_from(voters.into(), size);
+        let rate = |size| redy.rate_from(3, size);
         let [small, large] = interleave([&|| rate(100), &|| rate(1000)]);
         let result = format!("{small} of 100 B, {large} of 1000 B");
-        table.row(&format!("Messages a second, {figure}"), "Recorded", &result, true);
+        table.row(
+            &format!("Messages a second from 3 publishers, {figure}"),
+            "Recorded",
+            &result,
+            true,
+        );
     }
 }
 
@@ -75,41 +78,27 @@ pub fn overload(table: &mut Table) {
     );
 
     let epoch = || redy.cluster[0].status().ring.epoch;
-    let (first_epoch, mut usual) = (epoch(), 0.0);
-    for (times, load) in [(1, "one flooding publisher a node"), (10, "ten a node")] {
-        let fairness = RefCell::new(Samples::default());
-        let flood = |size| {
-            let reports = redy.run(&vec![Part::Flood; 3 * times], size, 2);
-            fairness.borrow_mut().push(least_share(&reports[0]));
-            slowest(&reports)
-        };
-        let [small, large] = interleave([&|| flood(100), &|| flood(1000)]);
-        let (peak, fairness, reformations) =
-            (redy.memory("VmHWM:"), fairness.into_inner(), epoch() - first_epoch);
-        table.row(
-            &format!("Peak memory of a node, {load}"),
-            "At most 64 MiB; aim 32 MiB",
-            &format!("{peak:.1} MiB"),
-            peak <= 64.0,
-        );
-        let figure = format!("The slowest sender's messages, as a share of the fastest's, {load}");
-        table.row(&figure, "Recorded", &format!("{fairness}%"), true);
-        if times == 1 {
-            usual = small.median();
-            continue;
-        }
-        // Each message now goes to ten times as many subscribers.
-        let result = format!(
-            "{small} of 100 B and {large} of 1000 B to each of 30 subscribers; {reformations} reformations"
-        );
-        let holds = reformations == 0 && small.median() * times as f64 >= usual;
-        table.row(
-            "Messages a second, ten publishers a node",
-            "No collapse, no reformation",
-            &result,
-            holds,
-        );
-    }
+    let first_epoch = epoch();
+    let peak = |table: &mut Table, load: &str| {
+        let (figure, peak) = (format!("Peak memory of a node, {load}"), redy.memory("VmHWM:"));
+        table.row(&figure, "At most 64 MiB; aim 32 MiB", &format!("{peak:.1} MiB"), peak <= 64.0);
+    };
+    let fairness = |size| least_share(&redy.run(&[Part::Flood; 3], size, 2)[0]);
+    let [usual, small, large] =
+        interleave([&|| redy.rate(100), &|| fairness(100), &|| fairness(1000)]);
+    let figure = "The slowest sender's messages, as a share of the fastest's";
+    table.row(figure, "Recorded", &format!("{small}% at 100 B, {large}% at 1000 B"), true);
+    peak(table, "one flooding publisher a node");
+
+    let flood = |size| slowest(&redy.run(&[Part::Flood; 30], size, 2));
+    let [small, large] = interleave([&|| flood(100), &|| flood(1000)]);
+    peak(table, "ten a node");
+    let reformations = epoch() - first_epoch;
+    let result = format!("{small} of 100 B, {large} of 1000 B; {reformations} reformations");
+    // Each message now goes to ten times as many subscribers.
+    let holds = reformations == 0 && small.median() * 10.0 >= usual.median();
+    let figure = "Messages a second at each of 30 subscribers, ten publishers a node";
+    table.row(figure, "No collapse, no reformation", &result, holds);
 }
 
 /// In percent.

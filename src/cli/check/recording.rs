@@ -57,7 +57,8 @@ pub fn parse(line: &str, subsystem: &str) -> Result<Line, String> {
 /// Whether the line names a spreadsheet's columns.
 fn is_heading(line: &str) -> bool {
     let line = line.to_ascii_lowercase();
-    let words: Vec<_> = line.split([' ', '\t', ',', ';', '"']).filter(|it| !it.is_empty()).collect();
+    let words: Vec<_> =
+        line.split([' ', '\t', ',', ';', '"']).filter(|it| !it.is_empty()).collect();
     matches!(words[..], ["unit", "value"] | ["at" | "time" | "timestamp", "unit", "value"])
 }
 

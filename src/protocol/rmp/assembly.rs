@@ -37,6 +37,8 @@ pub fn within_budget(ranges: &[pb::Range], size: usize, budget: &mut usize) -> V
 /// Bytes of which some have arrived.
 #[derive(Clone, Debug)]
 pub struct Assembly {
+    size: usize,
+    /// Grows as fragments arrive, which saves filling it with zeros first.
     buffer: Vec<u8>,
     /// Sorted, and neither overlapping nor touching.
     filled: Vec<Range<usize>>,
@@ -47,11 +49,11 @@ impl Assembly {
     const MAX_HOLES: usize = 32;
 
     pub fn new(size: usize) -> Self {
-        Self { buffer: vec![0; size], filled: Vec::new() }
+        Self { size, buffer: Vec::with_capacity(size), filled: Vec::new() }
     }
 
     pub fn size(&self) -> usize {
-        self.buffer.len()
+        self.size
     }
 
     /// Takes in a fragment, and says whether any of it was new.
@@ -69,7 +71,10 @@ impl Assembly {
         if self.filled.get(first) == Some(&merged) {
             return false;
         }
-        self.buffer[start..end].copy_from_slice(&fragment.bytes);
+        self.buffer.resize(self.buffer.len().max(start), 0);
+        let (within, beyond) = fragment.bytes.split_at(self.buffer.len().min(end) - start);
+        self.buffer[start..][..within.len()].copy_from_slice(within);
+        self.buffer.extend_from_slice(beyond);
         self.filled.splice(first..last, [merged]);
         true
     }
@@ -97,8 +102,7 @@ impl Assembly {
 
     /// The bytes, which leaves this empty.
     pub fn take(&mut self) -> Bytes {
-        self.filled.clear();
-        std::mem::take(&mut self.buffer).into()
+        std::mem::replace(self, Self::new(0)).buffer.into()
     }
 }
 

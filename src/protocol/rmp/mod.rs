@@ -24,6 +24,7 @@ mod stream;
 mod subscription;
 mod tally;
 mod watch;
+mod window;
 
 pub use durable::{Identity, Job, Snapshot};
 pub use entry::{Body, Entry, Malformed, Repeat};

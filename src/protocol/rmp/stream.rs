@@ -6,18 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::round_trip::RoundTrip;
+use super::window::Window;
 use super::{Packet, PacketId, Sender};
 use crate::model::{Seq, Time};
 use crate::protocol::{Context, doubled};
+use crate::wire::proto::rmp as pb;
 
-// The congestion window bounds the bytes that are sent but not yet ordered. The token waits for each
-// site in turn, so this also holds senders to the pace of the slowest.
-const MIN_WINDOW: u64 = 32 * 1024;
-const FIRST_WINDOW: u64 = 64 * 1024;
-const MAX_WINDOW: u64 = 512 * 1024;
-
-/// A packet of up to this size is never sent in instalments.
-const BURST: usize = 64 * 1024;
+/// How often the token may pass without ordering a packet, before that counts as lost.
+const PASSES_UNTIL_LOST: u32 = 3;
 
 #[derive(Debug)]
 pub struct Stream {
@@ -34,10 +30,12 @@ pub struct Stream {
     ordered: u64,
     /// The next counter and byte to send.
     cursor: (u64, usize),
-    window: u64,
+    window: Window,
     /// What pacing has added to the window, for a packet that is larger than it.
     paced: u64,
-    shrunk: Time,
+    /// Since when the token has been awaited, and how often it has come without the oldest packet.
+    pass_began: Time,
+    passed_over: u32,
     /// When the wait for the next Ack began, and how often it has run out.
     waiting_since: Time,
     timeouts: u32,
@@ -72,6 +70,9 @@ pub struct Timing {
     /// One pass of the token.
     pub hop: Duration,
     pub longest: Duration,
+    /// The wait for the next instalment of a packet, unless the token moves first.
+    pub instalment: Duration,
+    pub hears_token: bool,
 }
 
 impl Stream {
@@ -86,9 +87,10 @@ impl Stream {
             sendable: first - 1,
             ordered: first - 1,
             cursor: (first, 0),
-            window: FIRST_WINDOW,
+            window: Window::default(),
             paced: 0,
-            shrunk: Time::ZERO,
+            pass_began: Time::ZERO,
+            passed_over: 0,
             waiting_since: Time::ZERO,
             timeouts: 0,
             round_trip: RoundTrip::default(),
@@ -136,7 +138,11 @@ impl Stream {
 
     /// Whether another packet would be sent at once.
     pub fn has_room(&self) -> bool {
-        self.end - self.start_of(self.ordered + 1) < self.window
+        self.unordered() < self.window.size()
+    }
+
+    fn unordered(&self) -> u64 {
+        self.end - self.start_of(self.ordered + 1)
     }
 
     /// Takes note of the last counters that the log has, and has settled.
@@ -147,9 +153,11 @@ impl Stream {
                 self.round_trip.sample(now.since(sent));
             }
             let bytes = self.start_of(ordered + 1) - self.start_of(self.ordered + 1);
-            self.window = (self.window + bytes / 8).min(MAX_WINDOW);
+            if self.unordered() >= self.window.size() / 2 {
+                self.window.grow(bytes);
+            }
             self.cursor = self.cursor.max((ordered + 1, 0));
-            (self.waiting_since, self.timeouts, self.paced) = (now, 0, 0);
+            (self.waiting_since, self.timeouts, self.passed_over, self.paced) = (now, 0, 0, 0);
         }
         let truncated = ordered < self.ordered;
         self.ordered = ordered;
@@ -164,14 +172,36 @@ impl Stream {
 
     /// Sends again all that is not ordered.
     pub fn rewind(&mut self) {
-        (self.cursor, self.paced) = ((self.ordered + 1, 0), 0);
+        (self.cursor, self.passed_over, self.paced) = ((self.ordered + 1, 0), 0, 0);
     }
 
-    /// Some site has lost some of this sender's data.
-    pub fn shrink_window(&mut self, now: Time) {
-        if now.since(self.shrunk) > self.round_trip.timeout() {
-            self.window = (self.window * 3 / 4).max(MIN_WINDOW);
-            self.shrunk = now;
+    /// The token has moved.
+    pub fn note_pass(&mut self, now: Time, fail_after: Duration) {
+        let began = std::mem::replace(&mut self.pass_began, now);
+        if self.cursor > (self.ordered + 1, 0) {
+            self.window.note_pass(now.since(began), fail_after);
+        }
+        match self.cursor {
+            (counter, _) if counter > self.ordered + 1 => {
+                self.passed_over = self.passed_over.saturating_add(1);
+            }
+            (_, 0) => {}
+            (_, sent) => self.allow_instalment(sent),
+        }
+    }
+
+    /// Lets more go of a packet that is larger than the window, after its first `sent` bytes.
+    fn allow_instalment(&mut self, sent: usize) {
+        self.paced = sent as u64;
+        self.window.grow(self.window.size());
+    }
+
+    /// Some site lacks `ranges` of a packet. A full queue drops much of one at once. Less is noise on
+    /// the link, which sending less would not cure.
+    pub fn note_loss(&mut self, now: Time, id: PacketId, ranges: &[pb::Range]) {
+        let lost: u64 = ranges.iter().map(|it| u64::from(it.end.saturating_sub(it.start))).sum();
+        if self.packet(id).is_some_and(|packet| lost >= packet.encoded().len() as u64 / 6) {
+            self.window.note_loss(now, self.round_trip.timeout());
         }
     }
 
@@ -179,7 +209,7 @@ impl Stream {
     pub fn poll(&mut self, cx: &mut Context, timing: Timing) -> Vec<Transmission> {
         let mut transmissions = Vec::new();
         if self.deadline(timing).is_some_and(|deadline| deadline <= cx.now) {
-            self.time_out(cx.now, &mut transmissions);
+            self.time_out(cx.now, timing, &mut transmissions);
         }
         self.fill_window(cx.now, &mut transmissions);
         if let Some(deadline) = self.deadline(timing) {
@@ -194,17 +224,16 @@ impl Stream {
                 doubled(self.round_trip.timeout() + timing.hop, self.timeouts).min(timing.longest)
             }
             (_, 0) => return None,
-            _ => timing.hop,
+            _ => timing.instalment,
         };
         Some(self.waiting_since + wait)
     }
 
-    fn time_out(&mut self, now: Time, transmissions: &mut Vec<Transmission>) {
+    fn time_out(&mut self, now: Time, timing: Timing, transmissions: &mut Vec<Transmission>) {
         self.waiting_since = now;
         let (oldest, newest) = (self.ordered + 1, self.cursor.0 - 1);
         if newest < oldest {
-            self.paced += self.window;
-            return;
+            return self.allow_instalment(self.cursor.1);
         }
         self.timeouts += 1;
         self.held.iter_mut().for_each(|held| held.sent = None);
@@ -213,23 +242,24 @@ impl Stream {
                 self.transmission(counter).map(|whole| Transmission { probe: true, ..whole }),
             );
         }
-        if self.timeouts > 1 {
-            self.shrink_window(now);
+        // While the token is only slow, sending everything again would slow it further.
+        if self.timeouts > 1 && (!timing.hears_token || self.passed_over >= PASSES_UNTIL_LOST) {
+            self.window.note_loss(now, self.round_trip.timeout());
             self.rewind();
         }
     }
 
     fn fill_window(&mut self, now: Time, transmissions: &mut Vec<Transmission>) {
-        let limit = self.start_of(self.ordered + 1) + self.window + self.paced;
+        let limit = self.start_of(self.ordered + 1) + self.window.size() + self.paced;
         while let (counter, offset) = self.cursor
             && counter <= self.sendable
             && let Some(budget @ 1..) = limit.checked_sub(self.start_of(counter) + offset as u64)
             && let Some(whole) = self.transmission(counter)
         {
             if counter == self.ordered + 1 {
-                self.waiting_since = now;
+                (self.waiting_since, self.pass_began) = (now, now);
             }
-            let end = whole.range.end.min(offset + BURST.max(budget as usize));
+            let end = whole.range.end.min(offset + self.window.burst().max(budget) as usize);
             self.cursor = if end == whole.range.end { (counter + 1, 0) } else { (counter, end) };
             self.held[(counter - self.first) as usize].sent = (self.timeouts == 0).then_some(now);
             transmissions.push(Transmission { range: offset..end, ..whole });

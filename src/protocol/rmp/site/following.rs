@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Rmp, token};
 use crate::model::{Epoch, Position, Time};
 use crate::protocol::Context;
-use crate::protocol::rmp::mode::Event as ModeEvent;
+use crate::protocol::rmp::mode::{Event as ModeEvent, Mode};
 use crate::protocol::rmp::queue::{Ack, OrderingQueue};
 use crate::protocol::rmp::{Body, Entry, Job, List, Packet, PacketId};
 use crate::wire::Destination;
@@ -40,12 +40,17 @@ impl Rmp {
             ack.packets().for_each(|id| self.pool.mark_ordered(id));
         }
         self.step(cx, ModeEvent::Ack { named, consistent: self.queue.is_consistent() });
+        // The sender would take the time of a repair for a round trip, and slow its own repairs.
+        if named && self.mode == Mode::Getting {
+            self.confirm_token(Destination::Node(ack.from));
+        }
     }
 
     /// The token has moved, by this site's doing or another's.
     pub(super) fn note_latest_ack(&mut self, now: Time, ack: &Ack, parked: bool) {
         self.watch.saw_token(now, parked);
         self.token.note_ack(ack, self.me);
+        self.note_pass(now);
         self.reformation.note_token();
         self.membership.note_ack(ack);
     }

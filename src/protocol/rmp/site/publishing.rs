@@ -18,6 +18,7 @@ use crate::protocol::rmp::{
     Body, Doubt, Entry, Outcome, Packet, PacketId, PublisherId, Receipt, Refusal, Sender,
     Submission,
 };
+use crate::wire::proto::rmp as pb;
 
 /// Nothing acknowledges unreliable packets, so only this pace keeps them from drowning the ring.
 const UNRELIABLE_BURST: usize = 48 * 1024;
@@ -102,10 +103,16 @@ impl Rmp {
         self.publishing.stream.iter_mut().chain(&mut self.outbox.stream)
     }
 
-    pub(super) fn note_loss(&mut self, now: Time, sender: Sender) {
-        self.streams_mut()
-            .filter(|stream| stream.sender == sender)
-            .for_each(|stream| stream.shrink_window(now));
+    pub(super) fn note_loss(&mut self, now: Time, want: &pb::nack::Want) {
+        self.streams_mut().for_each(|stream| stream.note_loss(now, want.id.into(), &want.ranges));
+    }
+
+    pub(super) fn note_pass(&mut self, now: Time) {
+        // A token that is parked, or waits for the disks, says nothing about the network.
+        if !self.is_parked() && self.may_order() {
+            let fail_after = self.settings.fail_after;
+            self.streams_mut().for_each(|stream| stream.note_pass(now, fail_after));
+        }
     }
 
     pub(super) fn drive_publishing(&mut self, cx: &mut Context) {

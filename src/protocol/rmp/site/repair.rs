@@ -199,9 +199,7 @@ impl Rmp {
     pub(super) fn handle_nack(&mut self, cx: &mut Context, from: NodeId, mut nack: pb::Nack) {
         nack.wants.truncate(MAX_WANTS);
         if self.list().in_ring(from) {
-            nack.wants
-                .iter()
-                .for_each(|want| self.note_loss(cx.now, PacketId::from(want.id).sender));
+            nack.wants.iter().for_each(|want| self.note_loss(cx.now, want));
         }
         if NodeId(nack.responder) != self.me.id {
             return self.overhear_nack(cx.now, &nack);

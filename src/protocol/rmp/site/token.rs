@@ -100,7 +100,7 @@ impl Rmp {
             || (self.may_order() && !self.pool.orderable(self.log.state()).is_empty())
     }
 
-    fn may_order(&self) -> bool {
+    pub(super) fn may_order(&self) -> bool {
         self.log.unsettled_bytes() < self.settings.limits.unsettled && !self.is_backlogged()
     }
 
@@ -108,12 +108,16 @@ impl Rmp {
         self.log.settled() == self.log.head()
     }
 
+    pub(super) fn is_parked(&self) -> bool {
+        self.queue.latest().is_some_and(|ack| ack.park)
+    }
+
     fn set_pass_alarm(&mut self, now: Time) {
         let hold = if !self.is_settled() {
             // Reports ride on the Acks, so keep them coming, but ever slower while a disk is slow.
             let waited = now.since(self.token.appended.unwrap_or(now));
             (waited / 4).min(self.settings.fail_after / 8).max(PASS_DELAY)
-        } else if self.queue.latest().is_some_and(|ack| ack.park) {
+        } else if self.is_parked() {
             self.settings.heartbeat()
         } else {
             PASS_DELAY

@@ -125,12 +125,13 @@ impl Rmp {
     pub(super) fn timing(&self, now: Time) -> Timing {
         let fail_after = self.settings.fail_after;
         if self.hears_token(now) {
-            Timing {
-                hop: self.round_trip.timeout(),
-                longest: (fail_after / 4).max(self.round_trip.timeout() * 2),
-            }
+            let hop = self.round_trip.timeout();
+            let longest = (fail_after / 4).max(hop * 2);
+            let instalment = if self.is_parked() { hop } else { longest };
+            Timing { hop, longest, instalment, hears_token: true }
         } else {
-            Timing { hop: fail_after / 4, longest: fail_after * 2 }
+            let hop = fail_after / 4;
+            Timing { hop, longest: fail_after * 2, instalment: hop, hears_token: false }
         }
     }
 

@@ -1,5 +1,6 @@
 //! Scripted scenarios: a few sites, whose frames, disks and clock the test controls.
 
+mod flow;
 mod levels;
 mod malformed;
 mod membership;
