@@ -175,10 +175,10 @@ impl Stream {
         (self.cursor, self.passed_over, self.paced) = ((self.ordered + 1, 0), 0, 0);
     }
 
-    /// The token has moved.
-    pub fn note_pass(&mut self, now: Time, fail_after: Duration) {
+    /// The token has moved. A `parked` one is slow on purpose, but still orders what it finds.
+    pub fn note_pass(&mut self, now: Time, parked: bool, fail_after: Duration) {
         let began = std::mem::replace(&mut self.pass_began, now);
-        if self.cursor > (self.ordered + 1, 0) {
+        if !parked && self.cursor > (self.ordered + 1, 0) {
             self.window.note_pass(now.since(began), fail_after);
         }
         match self.cursor {

@@ -108,10 +108,10 @@ impl Rmp {
     }
 
     pub(super) fn note_pass(&mut self, now: Time) {
-        // A token that is parked, or waits for the disks, says nothing about the network.
-        if !self.is_parked() && self.may_order() {
-            let fail_after = self.settings.fail_after;
-            self.streams_mut().for_each(|stream| stream.note_pass(now, fail_after));
+        // A token that waits for the disks says nothing about the network.
+        if self.may_order() {
+            let (parked, fail_after) = (self.is_parked(), self.settings.fail_after);
+            self.streams_mut().for_each(|stream| stream.note_pass(now, parked, fail_after));
         }
     }
 

@@ -3,6 +3,7 @@
 use super::super::*;
 use super::script::*;
 use crate::model::Qos;
+use crate::protocol::rmp::Role;
 
 fn data_sent(script: &Script, site: usize) -> usize {
     let length = |(from, kind): &(usize, Kind)| match kind {
@@ -46,4 +47,18 @@ fn the_time_of_a_repair_is_not_taken_for_a_round_trip() {
     assert_eq!(script.rmp(B).mode, Mode::Getting);
     assert!(script.rmp(A).round_trip.smoothed() < before);
     assert_eq!(script.rmp(A).stats.acks_repeated, 0);
+}
+
+#[test]
+fn what_a_parked_ring_has_stopped_asking_for_is_sent_again() {
+    let mut script = Script::ring(1);
+    script.add(Settings { role: Role::Listener, expect: None, ..settings(B, 1) });
+    script.run_until(|script| script.rmp(B).has_quorum(script.now));
+    let is_first = |data: &pb::Data| data.fragment.as_ref().is_some_and(|it| it.offset == 0);
+    script.pass_only(move |hop| !matches!(hop.kind, Kind::Data(data) if is_first(data)));
+    let ticket = script.publish(B, Qos::Majority, &"x".repeat(5000));
+    script.run(1000);
+    assert!(script.receipt(B, ticket).is_none());
+    script.heal();
+    script.run_until(|script| script.receipt(B, ticket).is_some());
 }
