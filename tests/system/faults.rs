@@ -58,11 +58,12 @@ fn a_minority_refuses_and_then_catches_up() {
     for minority in [&[0, 1][..], &[3]] {
         let majority = all_but(minority);
         lab.partition(minority, &majority);
+        // This comes first, since the minority may yet repair one another and pass a last token.
+        load.progress(majority);
         for &node in minority {
             cluster[node].wait_for("the loss of the quorum", |status| !status.ring.quorum);
             cluster[node].run("publish refused x --timeout 200ms").exits(3).says("no quorum");
         }
-        load.progress(majority);
         lab.heal();
         cluster.settle();
     }
