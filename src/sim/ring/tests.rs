@@ -36,7 +36,7 @@ fn seeds_that_once_failed_pass() {
     // An unreliable fragment multiplied in a cycle of the relay's tree.
     assert_all_pass(Load::Messages, [27011]);
     // A sender never sent again what a parked ring had given up asking for.
-    assert_all_pass(Load::Messages, [28495]);
+    assert_all_pass(Load::Messages, [28495, 37750]);
     // A member that the principal could not hear was dropped, and joined again, without end.
     assert_all_pass(Load::Governance, [77]);
     // A wiped node asked only its own former self for the log.
