@@ -41,7 +41,7 @@ pub struct Ask {
     pub follow: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Relay {
     fail_after: Duration,
     upstream: Option<Upstream>,
@@ -51,7 +51,7 @@ pub struct Relay {
     followers: BTreeMap<NodeId, Time>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Upstream {
     id: NodeId,
     route: Route,

@@ -31,7 +31,7 @@ const MAX_WEIGHT: usize = 12 << 20;
 /// The ledger is weighed each time that it has taken in this many bytes.
 const WEIGH_EVERY: usize = 256 << 10;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Ledger {
     state: State,
     /// The subsystem that this node belongs to, and the news of it.
@@ -39,7 +39,7 @@ pub struct Ledger {
     notices: VecDeque<Notice>,
 }
 
-#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 struct State {
     subsystems: BTreeMap<String, Subsystem>,

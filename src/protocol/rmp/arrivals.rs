@@ -9,7 +9,7 @@ use crate::model::Qos;
 /// A subscriber that falls further behind loses unreliable messages, and gets the rest from the log.
 const MAX_BYTES: usize = 2 << 20;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Arrivals {
     packets: VecDeque<(PacketId, Arc<Packet>)>,
     /// How many have been dropped from the front.

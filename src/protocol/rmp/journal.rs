@@ -6,7 +6,7 @@ use super::Job;
 use super::log::Log;
 use crate::model::{Position, Seq, Time};
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Journal {
     jobs: VecDeque<Job>,
     issued: u64,
@@ -23,7 +23,7 @@ pub struct Journal {
     timed: Option<(u64, Time)>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Unsynced {
     job: u64,
     /// How far the log is stored once the job is done.

@@ -12,7 +12,7 @@ use super::{Body, Entry, List, Malformed, Packet, PacketId, Snapshot};
 use crate::model::{Position, Seq};
 use crate::protocol::ledger::Ledger;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Log {
     /// The state at the head, and at the settled mark. A truncation rebuilds the first from the
     /// second, which rolls back the senders' counters with it (rule 8).

@@ -1,7 +1,7 @@
 //! The Reliable Multicasting Protocol: one order for all messages, replicated on a ring of voters.
 //!
-//! [`Rmp`] is one site. `docs/architecture.md` describes the protocol, and numbers the safety rules
-//! that the comments here cite.
+//! [`Rmp`] is one site. `docs/rmp.md` describes the protocol, and `docs/architecture.md` numbers the
+//! safety rules that the comments here cite.
 
 mod arrivals;
 mod assembly;
@@ -10,7 +10,7 @@ mod entry;
 mod journal;
 mod list;
 mod log;
-mod mode;
+pub mod mode;
 mod outbox_job;
 mod packet;
 mod pool;
@@ -33,5 +33,7 @@ pub use outbox_job::OutboxJob;
 pub use packet::{Batch, Packet, PacketId, Sender};
 pub use service::*;
 pub use settings::{Limits, Role, Settings};
+#[cfg(test)]
+pub use site::Bug;
 pub use site::{Boot, Event, ReadId, Replay, Rmp, Stats, Status, StoredOutbox, Ticket};
 pub use subscription::{Read, Subscription};

@@ -1,4 +1,9 @@
-//! A site's modes, and the table of transitions between them.
+//! A site's modes, and the table of transitions between them. `docs/rmp.md` has it in full.
+
+/// The `tracing` target of the transitions.
+pub const TRACE_TARGET: &str = "redy::modes";
+/// The message of each line of a trace.
+pub const TRACE_MESSAGE: &str = "mode transition";
 
 /// Where a site stands with the token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -31,6 +36,28 @@ pub enum Event {
     Promise,
     /// Its log is the highest of the epoch's votes.
     Win,
+    /// The site has no entry yet, and its ring has fallen silent.
+    RingSilent,
+}
+
+impl Event {
+    /// Its name and its condition, as the table and a trace write them.
+    pub fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Ack { named: false, .. } => ("Ack", "unnamed"),
+            Self::Ack { named: true, consistent: true } => ("Ack", "named-consistent"),
+            Self::Ack { named: true, consistent: false } => ("Ack", "named-inconsistent"),
+            Self::Data { consistent: false, .. } => ("Data", "inconsistent"),
+            Self::Data { consistent: true, work: false } => ("Data", "consistent"),
+            Self::Data { consistent: true, work: true } => ("Data", "work"),
+            Self::PassAlarm => ("PassAlarm", "-"),
+            Self::RepeatAlarm => ("RepeatAlarm", "-"),
+            Self::Accepted => ("Accepted", "-"),
+            Self::Promise => ("Promise", "-"),
+            Self::Win => ("Win", "-"),
+            Self::RingSilent => ("RingSilent", "-"),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,10 +74,42 @@ pub enum Action {
     SendList,
 }
 
+/// One row of the mode table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Transition {
+    pub mode: Mode,
+    pub event: Event,
+    pub next: Mode,
+    pub action: Action,
+}
+
+impl Transition {
+    pub fn new(mode: Mode, event: Event) -> Self {
+        let (next, action) = look_up(mode, event);
+        Self { mode, event, next, action }
+    }
+
+    /// Logs it as the `number`th transition of a boot, for `redy verify trace`.
+    pub(super) fn trace(self, boot: u64, number: u64) {
+        let (event, condition) = self.event.words();
+        tracing::trace!(
+            target: TRACE_TARGET,
+            boot = %format_args!("{boot:016x}"),
+            number,
+            mode = ?self.mode,
+            event = %event,
+            condition = %condition,
+            next = ?self.next,
+            action = ?self.action,
+            "{TRACE_MESSAGE}"
+        );
+    }
+}
+
 /// The mode table.
-pub fn transition(mode: Mode, event: Event) -> (Mode, Action) {
+fn look_up(mode: Mode, event: Event) -> (Mode, Action) {
     use Action::{RepeatAck, SendAck, SendList, SendNacks, SendNullAck, SetPassAlarm};
-    use Event::{Accepted, Ack, Data, PassAlarm, Promise, RepeatAlarm, Win};
+    use Event::{Accepted, Ack, Data, PassAlarm, Promise, RepeatAlarm, RingSilent, Win};
     use Mode::{Getting, NotTokenSite, Passing, Reforming, TokenSite};
 
     match (mode, event) {
@@ -58,11 +117,11 @@ pub fn transition(mode: Mode, event: Event) -> (Mode, Action) {
         (_, Ack { named: true, consistent: true }) => (TokenSite, SetPassAlarm),
         (_, Ack { named: true, consistent: false }) => (Getting, SendNacks),
         (Getting, Data { consistent: true, .. }) => (TokenSite, SetPassAlarm),
-        (TokenSite, Data { work: true, .. }) => (Passing, SendAck),
+        (TokenSite, Data { consistent: true, work: true }) => (Passing, SendAck),
         (TokenSite, PassAlarm) => (Passing, SendNullAck),
         (Passing, RepeatAlarm) => (Passing, RepeatAck),
         (Passing, Accepted) => (NotTokenSite, Action::None),
-        (_, Promise) => (Reforming, Action::None),
+        (_, Promise | RingSilent) => (Reforming, Action::None),
         (Reforming, Win) => (Passing, SendList),
         (_, Data { .. } | PassAlarm | RepeatAlarm | Accepted | Win) => (mode, Action::None),
     }

@@ -16,7 +16,7 @@ use crate::wire::proto::rmp as pb;
 /// lost its sender.
 const LIFETIME: Duration = Duration::from_secs(10);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Pool {
     slots: BTreeMap<PacketId, Slot>,
     bytes: usize,
@@ -25,7 +25,7 @@ pub struct Pool {
     arrivals: u64,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Slot {
     content: Content,
     /// Who last sent some of it.
@@ -48,7 +48,7 @@ pub struct News {
     pub completed: Option<Arc<Packet>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Content {
     /// Known only from an Ack, or from a gap in its sender's counters.
     Missing,

@@ -128,7 +128,7 @@ impl Ack {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct OrderingQueue {
     acks: BTreeMap<u64, Arc<Ack>>,
     /// The timestamp after the last Ack that was applied to the log, or 0.

@@ -15,7 +15,7 @@ use crate::wire::proto::rmp as pb;
 /// How often the token may pass without ordering a packet, before that counts as lost.
 const PASSES_UNTIL_LOST: u32 = 3;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Stream {
     pub sender: Sender,
     pub opened: Seq,
@@ -42,13 +42,28 @@ pub struct Stream {
     round_trip: RoundTrip,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Held {
     packet: Arc<Packet>,
     /// The weight of all packets before it.
     start: u64,
     /// When it was sent, unless that was more than once.
     sent: Option<Time>,
+}
+
+/// What has been sent and is not yet ordered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum InFlight {
+    Nothing,
+    /// Only the first `sent` bytes of one packet.
+    Part {
+        sent: usize,
+    },
+    /// Whole packets, with these counters and all between.
+    Packets {
+        oldest: u64,
+        newest: u64,
+    },
 }
 
 /// Bytes of a packet that are to be sent now.
@@ -145,6 +160,15 @@ impl Stream {
         self.end - self.start_of(self.ordered + 1)
     }
 
+    fn in_flight(&self) -> InFlight {
+        let oldest = self.ordered + 1;
+        match self.cursor {
+            (next, _) if next > oldest => InFlight::Packets { oldest, newest: next - 1 },
+            (_, 0) => InFlight::Nothing,
+            (_, sent) => InFlight::Part { sent },
+        }
+    }
+
     /// Takes note of the last counters that the log has, and has settled.
     pub fn observe(&mut self, now: Time, ordered: u64, settled: u64) {
         let ordered = ordered.clamp(self.released(), self.released() + self.held.len() as u64);
@@ -178,15 +202,14 @@ impl Stream {
     /// The token has moved. A `parked` one is slow on purpose, but still orders what it finds.
     pub fn note_pass(&mut self, now: Time, parked: bool, fail_after: Duration) {
         let began = std::mem::replace(&mut self.pass_began, now);
-        if !parked && self.cursor > (self.ordered + 1, 0) {
+        let in_flight = self.in_flight();
+        if !parked && in_flight != InFlight::Nothing {
             self.window.note_pass(now.since(began), fail_after);
         }
-        match self.cursor {
-            (counter, _) if counter > self.ordered + 1 => {
-                self.passed_over = self.passed_over.saturating_add(1);
-            }
-            (_, 0) => {}
-            (_, sent) => self.allow_instalment(sent),
+        match in_flight {
+            InFlight::Nothing => {}
+            InFlight::Part { sent } => self.allow_instalment(sent),
+            InFlight::Packets { .. } => self.passed_over = self.passed_over.saturating_add(1),
         }
     }
 
@@ -219,22 +242,23 @@ impl Stream {
     }
 
     fn deadline(&self, timing: Timing) -> Option<Time> {
-        let wait = match self.cursor {
-            (counter, _) if counter > self.ordered + 1 => {
+        let wait = match self.in_flight() {
+            InFlight::Nothing => return None,
+            InFlight::Part { .. } => timing.instalment,
+            InFlight::Packets { .. } => {
                 doubled(self.round_trip.timeout() + timing.hop, self.timeouts).min(timing.longest)
             }
-            (_, 0) => return None,
-            _ => timing.instalment,
         };
         Some(self.waiting_since + wait)
     }
 
     fn time_out(&mut self, now: Time, timing: Timing, transmissions: &mut Vec<Transmission>) {
         self.waiting_since = now;
-        let (oldest, newest) = (self.ordered + 1, self.cursor.0 - 1);
-        if newest < oldest {
-            return self.allow_instalment(self.cursor.1);
-        }
+        let (oldest, newest) = match self.in_flight() {
+            InFlight::Nothing => return,
+            InFlight::Part { sent } => return self.allow_instalment(sent),
+            InFlight::Packets { oldest, newest } => (oldest, newest),
+        };
         self.timeouts += 1;
         self.held.iter_mut().for_each(|held| held.sent = None);
         for counter in [oldest].into_iter().chain((newest > oldest).then_some(newest)) {

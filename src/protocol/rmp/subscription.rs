@@ -15,7 +15,7 @@ const READ_BYTES: usize = 256 * 1024;
 /// Past this, messages wait until they are ordered.
 const MAX_EARLY: usize = 4096;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Subscription {
     /// The last thing delivered. The default epoch stands for one that is not known.
     cursor: Cursor,

@@ -24,7 +24,7 @@ impl Vote {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Tally {
     votes: BTreeMap<NodeId, Vote>,
 }

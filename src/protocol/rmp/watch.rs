@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::model::Time;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Watch {
     /// The last sign that the token is alive.
     seen: Option<Time>,

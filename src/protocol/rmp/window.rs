@@ -20,7 +20,7 @@ const MIN_AFTER_LOSS: u64 = 32 * KIB;
 /// Above the usual size of a packet, which is then not sent in instalments.
 const MAX_BURST: u64 = 64 * KIB;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Window {
     size: u64,
     /// What the latest pass allows.
@@ -51,7 +51,8 @@ impl Window {
     }
 
     /// The slower the pass, the lower the ceiling. So competing senders end up with the same window,
-    /// and however many they are, the token stays well within `fail_after`.
+    /// and the token stays well within `fail_after` as long as the link carries [`MIN`] for each of
+    /// them in that time. No window gets smaller.
     pub fn note_pass(&mut self, took: Duration, fail_after: Duration) {
         let ceiling = SCALE * fail_after.as_nanos() / took.as_nanos().max(1);
         self.ceiling = u64::try_from(ceiling).unwrap_or(MAX).clamp(MIN, MAX);

@@ -21,7 +21,7 @@ use crate::wire::proto::rmp::frame::Kind;
 const PROXY_AFTER: u32 = 4;
 const MAX_CLIENTS: usize = 256;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Barriers {
     round: Option<Round>,
     /// Who waits for the next round: this site, and those whose proxy it is, with their rounds.
@@ -30,7 +30,7 @@ pub(super) struct Barriers {
     passed: Option<Time>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Round {
     id: u64,
     began: Time,

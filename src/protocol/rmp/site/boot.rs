@@ -86,6 +86,7 @@ impl Rmp {
             journal: Journal::new(log.head()),
             first: boot.first,
             mode: Mode::Reforming,
+            transitions: 0,
             queue: OrderingQueue::default(),
             pool: Pool::new(settings.limits.pool),
             arrivals: Arrivals::default(),
@@ -113,6 +114,8 @@ impl Rmp {
             events: VecDeque::new(),
             own_outcomes: VecDeque::new(),
             stats: Stats::default(),
+            #[cfg(test)]
+            bug: None,
             identity,
             log,
             settings,

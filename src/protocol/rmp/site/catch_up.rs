@@ -20,7 +20,7 @@ const MAX_EXCERPT: usize = 16 << 20;
 const EXCERPT_ATTEMPTS: u32 = 4;
 const PEER_ATTEMPTS: u32 = 7;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct CatchUp {
     fetch: Option<Fetch>,
     /// From a request to its first answer. The peer may be far away, or have a slow disk.
@@ -30,7 +30,7 @@ pub(super) struct CatchUp {
     pub reached_end: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Fetch {
     peer: NodeId,
     /// How far the peer's log is known to agree, if that is short of this one's head.
@@ -40,7 +40,7 @@ struct Fetch {
     excerpt: Option<Incoming>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Incoming {
     id: u64,
     parts: Assembly,

@@ -10,7 +10,7 @@ const GIVE_UP_AFTER: u32 = 25;
 /// `recover` and `adopt` wait this long, in case the quorum is only being reformed.
 const MAKE_SURE_FOR: u32 = 5;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Running {
     goal: Goal,
     began: Time,

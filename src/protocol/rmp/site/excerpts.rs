@@ -29,14 +29,14 @@ const IN_USE_FOR: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReadId(NodeId);
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Excerpts {
     /// Each peer's latest, kept so that it can ask for the rest and for what was lost.
     kept: BTreeMap<NodeId, Kept>,
     reading: BTreeMap<NodeId, Reading>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Kept {
     id: u64,
     bytes: Bytes,

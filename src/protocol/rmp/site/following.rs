@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Rmp, token};
 use crate::model::{Epoch, Position, Time};
 use crate::protocol::Context;
-use crate::protocol::rmp::mode::{Event as ModeEvent, Mode};
+use crate::protocol::rmp::mode::Event as ModeEvent;
 use crate::protocol::rmp::queue::{Ack, OrderingQueue};
 use crate::protocol::rmp::{Body, Entry, Job, List, Packet, PacketId};
 use crate::wire::Destination;
@@ -23,6 +23,10 @@ impl Rmp {
         self.founding.used |= ack.used;
         let named = ack.next == self.me;
         if !self.queue.insert(ack.clone()) {
+            #[cfg(test)]
+            if named && self.has_bug(super::Bug::RepeatedToken) {
+                return self.step(cx, ModeEvent::Ack { named, consistent: true });
+            }
             // A repeated token is ignored (rule 2), but its sender is told to stop repeating it.
             if named {
                 self.confirm_token(Destination::Node(ack.from));
@@ -40,10 +44,6 @@ impl Rmp {
             ack.packets().for_each(|id| self.pool.mark_ordered(id));
         }
         self.step(cx, ModeEvent::Ack { named, consistent: self.queue.is_consistent() });
-        // The sender would take the time of a repair for a round trip, and slow its own repairs.
-        if named && self.mode == Mode::Getting {
-            self.confirm_token(Destination::Node(ack.from));
-        }
     }
 
     /// The token has moved, by this site's doing or another's.

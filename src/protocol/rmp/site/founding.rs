@@ -8,7 +8,7 @@ use rand::seq::IteratorRandom;
 
 use super::{Event, Rmp};
 use crate::model::{NodeId, RingId, Time};
-use crate::protocol::rmp::mode::Mode;
+use crate::protocol::rmp::mode::Event as ModeEvent;
 use crate::protocol::rmp::queue::OrderingQueue;
 use crate::protocol::rmp::{Identity, Job, List, Role, Voter};
 use crate::protocol::{Context, Retry};
@@ -31,7 +31,7 @@ const SEEK_EVERY: u32 = 3;
 const MET_LASTS: u32 = 10;
 const RIVAL_LASTS: u32 = 100;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Founding {
     started: Time,
     seek: Retry,
@@ -46,7 +46,7 @@ pub(super) struct Founding {
     greeted: Option<Time>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Met {
     peer: Arc<Peer>,
     seek: pb::Seek,
@@ -54,7 +54,7 @@ struct Met {
 }
 
 /// Another ring within earshot.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Rival {
     pub ring: RingId,
     pub node: Arc<str>,
@@ -257,7 +257,8 @@ impl Rmp {
         if self.identity.ring.is_some() && cx.due(self.founding.ring_heard + fail_after * MET_LASTS)
         {
             (self.identity.ring, self.founding.used) = (None, false);
-            (self.mode, self.queue) = (Mode::Reforming, OrderingQueue::default());
+            self.queue = OrderingQueue::default();
+            self.step(cx, ModeEvent::RingSilent);
             self.stability.forget_reports();
             self.reformation.note_token();
         }

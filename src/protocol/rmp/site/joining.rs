@@ -14,7 +14,7 @@ use crate::wire::proto::rmp::frame::Kind;
 const ASK_EVERY: u32 = 3;
 const WELCOME_LASTS: u32 = 10;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Joining {
     retry: Retry,
     /// When each member last answered, which shows that traffic flows both ways.

@@ -26,7 +26,7 @@ const NAMESAKE_SILENCE: u32 = 5;
 /// How long a member's disk may hold up the levels that wait for the whole ring.
 const DISK_STUCK_AFTER: u32 = 10;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Membership {
     applicants: BTreeMap<NodeId, Applicant>,
     departures: BTreeMap<NodeId, Departure>,
@@ -38,14 +38,14 @@ pub(super) struct Membership {
     retry: Retry,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Applicant {
     peer: Arc<Peer>,
     join: pb::Join,
     heard: Time,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Departure {
     /// Who asked, if it was the node itself.
     own: Option<Member>,
@@ -63,7 +63,7 @@ struct Drops {
 
 /// A site that has left the ring may still hold the only copy of a packet. It knows that all the
 /// others have everything once each has sent an Ack; timestamps, which packets take too, say nothing.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Farewell {
     /// The list that left it out.
     seq: Seq,
@@ -186,6 +186,10 @@ impl Rmp {
     fn admission(&self, now: Time) -> Option<List> {
         let list = self.list();
         let eligible = |Applicant { peer, join, .. }: &&Applicant| {
+            #[cfg(test)]
+            if self.has_bug(super::Bug::OneWayJoin) {
+                return !list.in_ring(peer.id);
+            }
             let proven = list
                 .members
                 .iter()
@@ -282,6 +286,12 @@ impl Rmp {
     }
 
     pub(super) fn has_said_farewell(&self) -> bool {
+        #[cfg(test)]
+        if self.has_bug(super::Bug::LeaverCountsTimestamps)
+            && let Some(farewell) = &self.membership.farewell
+        {
+            return self.timestamps_since(farewell.seq) >= self.list().members.len() as u64;
+        }
         self.membership.farewell.as_ref().is_none_or(|farewell| farewell.awaited.is_empty())
     }
 

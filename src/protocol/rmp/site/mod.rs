@@ -7,10 +7,13 @@ mod commands;
 mod excerpts;
 mod following;
 mod founding;
+mod inspection;
 mod joining;
 mod membership;
 mod outbox;
 mod own_messages;
+#[cfg(test)]
+mod planted;
 mod publishing;
 mod reformation;
 mod relaying;
@@ -29,6 +32,8 @@ use std::time::Duration;
 
 pub use boot::{Boot, Replay, StoredOutbox};
 pub use excerpts::ReadId;
+#[cfg(test)]
+pub use planted::Bug;
 pub use publishing::Ticket;
 pub use status::{Stats, Status};
 
@@ -53,7 +58,7 @@ use crate::wire::{Destination, Peer};
 ///
 /// Give it any number of inputs, call [`drive`](Self::drive), and collect the effects. Whatever has
 /// arrived by then is handled as one batch.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rmp {
     settings: Settings,
     me: Member,
@@ -67,6 +72,8 @@ pub struct Rmp {
     first: Seq,
 
     mode: Mode,
+    /// How often the mode table has been consulted, which numbers the lines of a trace.
+    transitions: u64,
     queue: OrderingQueue,
     pool: Pool,
     arrivals: Arrivals,
@@ -100,9 +107,11 @@ pub struct Rmp {
     /// The outcomes of the daemon's own submissions.
     own_outcomes: VecDeque<(Ticket, Outcome)>,
     stats: Stats,
+    #[cfg(test)]
+    bug: Option<Bug>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     /// The end of a [`submit`](Rmp::submit).
     Outcome { ticket: Ticket, outcome: Outcome },

@@ -12,7 +12,7 @@ use crate::protocol::Context;
 use crate::protocol::rmp::stream::Stream;
 use crate::protocol::rmp::{OutboxJob, Packet, Refusal, Sender, Submission};
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Outbox {
     pub stream: Option<Stream>,
     /// The stream takes no more packets. A new one starts when it has drained.

@@ -38,7 +38,7 @@ pub(super) struct Claim {
     own: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Publishing {
     tickets: u64,
     waiting: VecDeque<(Claim, Submission)>,
@@ -52,7 +52,7 @@ pub(super) struct Publishing {
     had_quorum: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Unreliable {
     waiting: VecDeque<(Claim, PacketId, Arc<Packet>)>,
     /// How much of the first has been sent.

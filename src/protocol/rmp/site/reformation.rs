@@ -19,7 +19,7 @@ use crate::wire::proto::rmp::frame::Kind;
 /// An election's patience doubles at most this often, to about 20 s by default.
 const MAX_DOUBLINGS: u32 = 6;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Reformation {
     probe: Option<Retry>,
     /// When each voter last said that it misses the token too.
@@ -36,7 +36,7 @@ pub(super) struct Reformation {
 }
 
 /// This site's part in the promised epoch's election.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Ballot {
     /// The site leaves the coordinator to it until the first of these: the end of its patience, and
     /// a while after it last heard the coordinator.
@@ -47,7 +47,7 @@ struct Ballot {
 }
 
 /// An election that this site coordinates.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Election {
     opened: Time,
     /// How long its own promise took to sync, which hints at how long the votes will take.
@@ -103,6 +103,10 @@ impl Rmp {
     }
 
     fn probe(&mut self, cx: &mut Context) {
+        #[cfg(test)]
+        if self.has_bug(super::Bug::NoReformation) {
+            return;
+        }
         let (fail_after, patience) = (self.settings.fail_after, self.patience());
         let agreeing =
             self.reformation.missing.iter().filter(|(_, at)| cx.now.since(**at) < patience);

@@ -14,7 +14,7 @@ use crate::wire::proto::rmp::frame::Kind;
 /// Under load, followers are told of the log's growth no more often than this.
 const NOTICE_PAUSE: Duration = Duration::from_millis(2);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Relaying {
     pub tree: Relay,
     advertiser: Option<Advertiser>,

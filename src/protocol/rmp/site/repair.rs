@@ -28,7 +28,7 @@ const DIRECT_FROM: u32 = 3;
 /// A packet that is not ordered is its sender's concern, so a site soon stops asking for it.
 const UNORDERED_ATTEMPTS: u32 = 4;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Repair {
     /// The timestamp before which Acks are being asked for.
     ack_gap: Option<(u64, Retry)>,

@@ -11,7 +11,7 @@ use crate::wire::Destination;
 use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Stability {
     /// The highest seq that each other voter has reported storing, in the promised epoch.
     reports: BTreeMap<NodeId, Seq>,
@@ -143,6 +143,10 @@ impl Rmp {
         }
         let mut stored: Vec<_> = list.voters.iter().map(|voter| self.stored_by(voter.id)).collect();
         stored.sort_unstable_by(|a, b| b.cmp(a));
+        #[cfg(test)]
+        if self.has_bug(super::Bug::CommitWithoutMajority) {
+            stored = vec![stored[0]; stored.len()];
+        }
         let by_majority = stored[list.majority() - 1].min(head.seq);
         if by_majority >= self.log.state().epoch_start() {
             self.log.commit(by_majority);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Rmp;
 use crate::model::Time;
-use crate::protocol::rmp::mode::{Action, Event as ModeEvent, Mode, transition};
+use crate::protocol::rmp::mode::{Action, Event as ModeEvent, Mode, Transition};
 use crate::protocol::rmp::queue::{Ack, Run};
 use crate::protocol::rmp::{List, Member, Packet, PacketId, Settings};
 use crate::protocol::{Context, Retry};
@@ -23,7 +23,7 @@ const MAX_RUNS: usize = 32;
 /// shows that they live and keep up.
 const MAX_KEPT: u32 = 64;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Token {
     /// The timestamp of the latest Ack that named this site.
     given: Option<u64>,
@@ -56,21 +56,34 @@ impl Token {
 impl Rmp {
     /// Looks an event up in the mode table, and acts on it.
     pub(super) fn step(&mut self, cx: &mut Context, event: ModeEvent) {
-        let (mode, action) = transition(self.mode, event);
-        self.mode = mode;
+        let transition = Transition::new(self.mode, event);
+        self.transitions += 1;
+        transition.trace(self.me.boot, self.transitions);
+        self.mode = transition.next;
+        let action = transition.action;
         match action {
             Action::None => {}
-            // The repair timers ask for whatever the queue lacks.
-            Action::SendNacks => {
-                (self.token.progress, self.token.reported) = (self.token.headway, cx.now)
-            }
+            Action::SendNacks => self.begin_getting(cx.now),
             Action::SetPassAlarm => self.set_pass_alarm(cx.now),
             Action::SendAck | Action::SendNullAck | Action::SendList => self.pass_token(cx, action),
             Action::RepeatAck => self.repeat_ack(),
         }
     }
 
+    /// The repair timers ask for whatever the queue lacks.
+    fn begin_getting(&mut self, now: Time) {
+        (self.token.progress, self.token.reported) = (self.token.headway, now);
+        // The sender would take the time of a repair for a round trip, and slow its own repairs.
+        if let Some(ack) = self.queue.latest() {
+            self.confirm_token(Destination::Node(ack.from));
+        }
+    }
+
     pub(super) fn drive_token(&mut self, cx: &mut Context) {
+        #[cfg(test)]
+        if self.has_bug(super::Bug::PerpetualGetting) && self.mode == Mode::Getting {
+            return self.report_progress(cx);
+        }
         if self.mode == Mode::Getting {
             self.step(cx, ModeEvent::Data { consistent: self.queue.is_consistent(), work: false });
         }

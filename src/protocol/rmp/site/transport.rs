@@ -20,7 +20,7 @@ use crate::wire::proto::rmp::frame::Kind;
 /// After this many timeouts in a row, a sender suspects that the ring cannot hear it.
 const DETOUR_AFTER: u32 = 5;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Transport {
     /// Unreliable packets that have arrived in part. They never take room from the others.
     unreliable: Pool,
