@@ -31,6 +31,7 @@ mod protocol;
 mod sim;
 mod storage;
 mod units;
+mod verify;
 mod wire;
 
 pub use api::{

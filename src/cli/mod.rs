@@ -17,6 +17,7 @@ mod run;
 mod sim;
 mod status;
 mod subscribe;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -68,6 +69,9 @@ enum Command {
     /// Run the protocols on virtual time, to see what settings do
     #[command(subcommand)]
     Sim(sim::Args),
+    /// Model-check the protocols' own code, within bounds
+    #[command(subcommand)]
+    Verify(verify::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -86,6 +90,7 @@ pub fn main() -> ExitCode {
         Command::Ring(args) => block_on(ring::run(args, &global)),
         Command::Bench(args) => block_on(bench::run(args, &global)),
         Command::Sim(args) => sim::run(args, &global),
+        Command::Verify(args) => verify::run(args, &global),
     };
     result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
