@@ -12,12 +12,12 @@ use std::sync::Arc;
 pub use self::boot::{Boot, Recovered, Settings, StoredRing};
 use self::neighbourhood::Neighbourhood;
 use crate::model::{Rng, Time};
+use crate::protocol::Context;
 use crate::protocol::artifacts::{self, Artifacts};
 use crate::protocol::cyclon::Cyclon;
 use crate::protocol::governance::{Governor, Origin, Rejection};
 use crate::protocol::ledger::Id;
 use crate::protocol::rmp::{self, List, Rmp};
-use crate::protocol::{Context, trickle};
 use crate::wire::{Destination, Frame, Link, Received, Transmit, Via, Warning};
 
 /// Artifacts' frames are held back while this many bytes wait to be sent, so that the ring's never
@@ -228,10 +228,6 @@ impl Node {
                 self.neighbourhood.invalidate();
             }
             Frame::Artifacts(frame) => {
-                let via = match via {
-                    Via::Multicast => trickle::Via::Multicast,
-                    Via::Unicast => trickle::Via::Unicast,
-                };
                 self.artifacts.handle_frame(now, &mut self.rng, &peer, via, frame);
             }
         }

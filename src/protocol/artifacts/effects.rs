@@ -37,6 +37,8 @@ pub enum Event {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
     pub advertisements_sent: u64,
+    /// Turns to advertise that were passed up because others had said the same.
+    pub advertisements_suppressed: u64,
     pub comparisons: u64,
     /// Bytes of content and proofs sent. A multicast counts once.
     pub bytes_sent: u64,

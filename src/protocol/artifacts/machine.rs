@@ -18,10 +18,10 @@ use super::{
     Rollout, Staged, Stats, Status, Warning, Work, comparison,
 };
 use crate::model::{NodeId, Rng, Time};
-use crate::protocol::trickle::{self, Neighbour, Via};
+use crate::protocol::trickle::{self, Neighbour};
 use crate::wire::proto::artifacts::frame::Kind;
 use crate::wire::proto::artifacts::{Frame, Poll, Reports, Want};
-use crate::wire::{Destination, Peer};
+use crate::wire::{Destination, Peer, Via};
 
 /// How long transfers go on yielding after the ring was last said to be busy.
 const RING_BUSY_FOR: Duration = Duration::from_millis(100);
@@ -197,7 +197,13 @@ impl Artifacts {
     }
 
     pub fn stats(&self) -> Stats {
-        self.effects.stats
+        let advertisements_suppressed = self.reconciler.advertiser().suppressed();
+        Stats { advertisements_suppressed, ..self.effects.stats }
+    }
+
+    /// The current interval between advertisements on the link.
+    pub fn trickle_interval(&self) -> Duration {
+        self.reconciler.advertiser().interval()
     }
 
     pub fn handle_frame(&mut self, now: Time, rng: &mut Rng, from: &Peer, via: Via, frame: Frame) {

@@ -16,11 +16,11 @@ use super::effects::{Effects, Event};
 use super::fetches::Fetches;
 use super::introduction::Introduction;
 use crate::model::{NodeId, Rng, Time};
-use crate::protocol::trickle::{self, Advertiser, Neighbour, Via};
-use crate::wire::Destination;
+use crate::protocol::trickle::{self, Advertiser, Neighbour};
 use crate::wire::proto::artifacts::advertisement::Reply;
 use crate::wire::proto::artifacts::frame::Kind;
 use crate::wire::proto::artifacts::{Advertisement, Inventory};
+use crate::wire::{Destination, Via};
 
 const MAX_COMPARISONS: usize = 3;
 
@@ -85,6 +85,10 @@ impl Reconciler {
 
     pub fn expect_peers(&mut self) {
         self.introduction.expect_peers();
+    }
+
+    pub fn advertiser(&self) -> &Advertiser {
+        &self.advertiser
     }
 
     pub fn peers(&self) -> &[Neighbour] {

@@ -15,10 +15,10 @@ use rand::seq::IteratorRandom;
 use super::effects::Effects;
 use super::{ArtifactName, NodeStatus, Rollout};
 use crate::model::{NodeId, Rng, Time};
-use crate::protocol::trickle::{Neighbour, Via};
-use crate::wire::Destination;
+use crate::protocol::trickle::Neighbour;
 use crate::wire::proto::artifacts::frame::Kind;
 use crate::wire::proto::artifacts::{Report, Reports, Survey};
+use crate::wire::{Destination, Via};
 
 /// How many artifacts this node surveys at once, and how many rounds it remembers the path of.
 const MAX_INQUIRIES: usize = 8;

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use rand::seq::IteratorRandom;
 
 use super::{Settings, Trickle};
 use crate::model::{NodeId, Rng, Time};
-use crate::wire::Destination;
+use crate::wire::{Destination, Via};
 
 /// How many peers beyond the link are told in an interval while there is news. At rest it is one.
 /// In a young overlay some nodes are in very few views, so news must cover most of each view.
@@ -23,13 +24,6 @@ pub struct Neighbour {
     pub address: SocketAddr,
     /// Whether multicast is known to work between it and this node.
     pub on_link: bool,
-}
-
-/// How a frame arrived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Via {
-    Multicast,
-    Unicast,
 }
 
 /// Trickle over a multicast link, and over the overlay peers beyond it.
@@ -48,6 +42,7 @@ pub struct Advertiser {
     /// There has been a change or a disagreement. The short intervals after a start are no news.
     stirred: bool,
     due: BTreeSet<Destination>,
+    suppressed: u64,
 }
 
 impl Advertiser {
@@ -60,6 +55,7 @@ impl Advertiser {
             unanswered: false,
             stirred: false,
             due: BTreeSet::new(),
+            suppressed: 0,
         }
     }
 
@@ -71,6 +67,16 @@ impl Advertiser {
 
     pub fn peers(&self) -> &[Neighbour] {
         &self.peers
+    }
+
+    /// The length of the link's current interval.
+    pub fn interval(&self) -> Duration {
+        self.link.interval()
+    }
+
+    /// How often this node has kept quiet on the link because others had said the same.
+    pub fn suppressed(&self) -> u64 {
+        self.suppressed
     }
 
     /// Someone advertised the same as this node would.
@@ -111,6 +117,7 @@ impl Advertiser {
     }
 
     pub fn handle_timeout(&mut self, now: Time, rng: &mut Rng) {
+        let has_turn = self.link.transmit_at().is_some_and(|at| at <= now);
         if self.link.handle_timeout(now, rng) {
             self.due.insert(Destination::Group);
             // The backstop for multicast that has silently died. While it works, suppression
@@ -119,6 +126,8 @@ impl Advertiser {
                 self.pick_peers(rng, true, 1);
             }
             self.unanswered = true;
+        } else if has_turn {
+            self.suppressed += 1;
         }
         if self.overlay.handle_timeout(now, rng) {
             let news = self.settings.interval_min.saturating_mul(1 << NEWS_DOUBLINGS);
@@ -140,8 +149,6 @@ impl Advertiser {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use rand::SeedableRng;
 
     use super::*;
@@ -182,6 +189,17 @@ mod tests {
             }
         }
         panic!("time stands still");
+    }
+
+    #[test]
+    fn only_a_turn_that_is_passed_up_counts_as_suppressed() {
+        let (settings, rng) = (Settings::default(), &mut Rng::seed_from_u64(1));
+        let mut node = Advertiser::new(settings, Time::ZERO, rng);
+        node.hear_consistent(Via::Multicast);
+        while node.interval() < settings.interval_min * 4 {
+            node.handle_timeout(node.poll_timeout(), rng);
+        }
+        assert_eq!((node.suppressed(), node.poll_send()), (1, Some(Destination::Group)));
     }
 
     #[test]

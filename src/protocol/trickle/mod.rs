@@ -6,5 +6,5 @@
 mod advertiser;
 mod timer;
 
-pub use advertiser::{Advertiser, Neighbour, Via};
+pub use advertiser::{Advertiser, Neighbour};
 pub use timer::{Settings, Trickle};

@@ -54,6 +54,11 @@ impl Trickle {
         shortest.saturating_mul(2u32.saturating_pow(self.doublings))
     }
 
+    /// t, unless it has passed.
+    pub fn transmit_at(&self) -> Option<Time> {
+        self.transmit_at
+    }
+
     /// Whether I has reached Imax.
     pub fn is_at_rest(&self) -> bool {
         self.doublings == self.settings.doublings

@@ -11,8 +11,8 @@ use rand::{RngExt, SeedableRng};
 use super::{Scenario, Topology};
 use crate::model::{NodeId, Rng, Time};
 use crate::protocol::cyclon;
-use crate::protocol::trickle::{Advertiser, Neighbour, Via};
-use crate::wire::Destination;
+use crate::protocol::trickle::{Advertiser, Neighbour};
+use crate::wire::{Destination, Via};
 
 pub struct Network {
     scenario: Scenario,

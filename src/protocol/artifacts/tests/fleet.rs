@@ -11,12 +11,12 @@ use rand::{RngExt, SeedableRng};
 use super::{name, stage};
 use crate::model::{BootId, NodeId, Rng, Time};
 use crate::protocol::artifacts::*;
-use crate::protocol::trickle::{self, Neighbour, Via};
+use crate::protocol::trickle::{self, Neighbour};
 use crate::sim::disk::SimDisk;
 use crate::storage::Disk;
 use crate::storage::artifacts::Store;
 use crate::wire::proto::artifacts::Frame;
-use crate::wire::{Destination, Peer};
+use crate::wire::{Destination, Peer, Via};
 
 const VIEW: usize = 20;
 

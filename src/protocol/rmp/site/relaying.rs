@@ -6,10 +6,10 @@ use super::Rmp;
 use crate::model::{NodeId, Position, Seq, Time};
 use crate::protocol::Context;
 use crate::protocol::relay::{Relay, Route};
-use crate::protocol::trickle::{self, Advertiser, Via};
-use crate::wire::Destination;
+use crate::protocol::trickle::{self, Advertiser};
 use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
+use crate::wire::{Destination, Via};
 
 /// Under load, followers are told of the log's growth no more often than this.
 const NOTICE_PAUSE: Duration = Duration::from_millis(2);
