@@ -5,11 +5,13 @@
 mod artifact;
 mod bench;
 mod check;
+mod completions;
 mod demo;
 mod detect;
 mod failure;
 mod global;
 mod keygen;
+mod man;
 mod output;
 mod publish;
 mod ring;
@@ -21,7 +23,7 @@ mod verify;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory as _, Parser, Subcommand};
 
 use self::failure::Failure;
 use self::global::Global;
@@ -40,7 +42,7 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    /// Run the daemon, until SIGTERM or SIGINT
+    /// Run the daemon, until SIGTERM or SIGINT; SIGHUP reloads keys, rules and the log level
     Run(run::Args),
     /// Show three real daemons at work on loopback
     Demo(demo::Args),
@@ -72,6 +74,10 @@ enum Command {
     /// Model-check the protocols' own code, within bounds
     #[command(subcommand)]
     Verify(verify::Args),
+    /// Print a script that completes commands in a shell
+    Completions(completions::Args),
+    /// Write the manual pages
+    Man(man::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -91,6 +97,8 @@ pub fn main() -> ExitCode {
         Command::Bench(args) => block_on(bench::run(args, &global)),
         Command::Sim(args) => sim::run(args, &global),
         Command::Verify(args) => verify::run(args, &global),
+        Command::Completions(args) => completions::run(args, Cli::command()),
+        Command::Man(args) => man::run(args, Cli::command()),
     };
     result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
@@ -109,8 +117,6 @@ fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Fa
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory as _;
-
     use super::*;
 
     #[test]

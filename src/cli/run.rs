@@ -14,12 +14,15 @@ pub async fn run(args: Args, global: &Global) -> Result<(), Failure> {
     if global.url.is_some() {
         return Err(Failure::usage("--url is for clients; set api.listen to serve the API on TCP"));
     }
-    let mut config = Config::load(global.config.as_deref(), &args.overrides)?;
-    if let Some(socket) = &global.socket {
-        config.api.socket.clone_from(socket);
-    }
-    daemon::start_logging(&config.log);
-    Ok(daemon::run(&config, daemon::stop_signal()?).await?)
+    let (file, socket) = (global.config.clone(), global.socket.clone());
+    let load = move || {
+        let mut config = Config::load(file.as_deref(), &args.overrides)?;
+        if let Some(socket) = &socket {
+            config.api.socket.clone_from(socket);
+        }
+        Ok(config)
+    };
+    Ok(daemon::run(load).await?)
 }
 
 impl From<daemon::Error> for Failure {

@@ -6,10 +6,12 @@ use std::net::SocketAddr;
 use super::automation::rules::RulesError;
 use super::network::BindError;
 use crate::api::ListenError;
-use crate::{storage, units, wire};
+use crate::{config, storage, units, wire};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error(transparent)]
+    Config(#[from] config::Error),
     #[error(transparent)]
     Lock(#[from] storage::LockError),
     #[error(transparent)]
@@ -47,7 +49,8 @@ impl Error {
             Self::Bind(error) => {
                 !matches!(error, BindError::PortInUse { .. } | BindError::System { .. })
             }
-            Self::KeyRequired(_)
+            Self::Config(_)
+            | Self::KeyRequired(_)
             | Self::Rules(_)
             | Self::Tls(_)
             | Self::Api(ListenError::EmptyToken) => true,

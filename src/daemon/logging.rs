@@ -3,20 +3,31 @@
 use std::env;
 use std::io::{self, IsTerminal as _};
 
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::layer::SubscriberExt as _;
+use tracing_subscriber::util::SubscriberInitExt as _;
+use tracing_subscriber::{EnvFilter, Registry, fmt, reload};
 
 use crate::config::{Log, LogFormat};
 
-/// Sends the process's `tracing` events to stderr. Call it once.
-pub fn start_logging(settings: &Log) {
-    let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
-    let builder = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(&settings.level))
-        .with_writer(io::stderr)
+/// Sends the process's `tracing` events to stderr.
+pub struct Logger(reload::Handle<EnvFilter, Registry>);
+
+impl Logger {
+    /// Call it once.
+    pub fn start(settings: &Log) -> Self {
+        let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
+        let (filter, handle) = reload::Layer::new(EnvFilter::new(&settings.level));
+        let filtered = tracing_subscriber::registry().with(filter);
         // A failure to write to stderr would be reported there, by a macro that panics.
-        .log_internal_errors(false);
-    match settings.format {
-        LogFormat::Text => builder.with_ansi(colour).with_target(false).init(),
-        LogFormat::Json => builder.json().flatten_event(true).init(),
+        let lines = fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+        match settings.format {
+            LogFormat::Text => filtered.with(lines.with_ansi(colour).with_target(false)).init(),
+            LogFormat::Json => filtered.with(lines.json().flatten_event(true)).init(),
+        }
+        Self(handle)
+    }
+
+    pub fn set_level(&self, level: &str) {
+        self.0.reload(EnvFilter::new(level)).expect("the subscriber lasts as long as the process");
     }
 }

@@ -14,32 +14,42 @@ mod metrics;
 mod network;
 mod publishers;
 mod random;
+mod reload;
 mod remembered;
 mod resolver;
 mod settings;
 mod subscribers;
+mod supervisor;
 mod transport;
+
+use std::sync::Arc;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
 pub use self::error::Error;
 use self::event_loop::EventLoop;
-pub use self::logging::start_logging;
+use self::logging::Logger;
+use self::reload::Reloader;
 use crate::api::{Inbox, Server};
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::protocol::governance;
 use crate::storage::RealDisk;
 use crate::units::Units;
 
-/// Runs a daemon until `stop` ends.
-pub async fn run(config: &Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+/// Runs the process's one daemon, until SIGTERM or SIGINT. It calls `load` again at each SIGHUP.
+pub async fn run(
+    load: impl Fn() -> Result<Config, config::Error> + Send + Sync + 'static,
+) -> Result<(), Error> {
+    let config = &load()?;
+    let reloader = Reloader::new(config, Arc::new(load), Logger::start(&config.log))?;
+    let stop = stop_signal()?;
     let disk = RealDisk::lock(&config.node.data_dir)?;
     let (inbox, requests) = Inbox::new();
     let mut server = Server::new(inbox);
     // Before the log is read, so that a mistake shows at once, and early clients wait their turn.
     listen(&mut server, config).await?;
-    let result = EventLoop::start(config, disk, requests).await?.run(stop).await;
+    let result = EventLoop::start(config, disk, requests, reloader).await?.run(stop).await;
     server.shutdown().await;
     result
 }
@@ -51,7 +61,7 @@ pub fn check(config: &Config) -> Result<Option<governance::Settings>, Error> {
 }
 
 /// Catches SIGTERM and SIGINT from now on, and ends at the first of them.
-pub fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
+fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
     let catch = |kind| signal(kind).map_err(Error::system("catch signals"));
     let (mut terminate, mut interrupt) =
         (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);

@@ -9,12 +9,12 @@ use crate::{node, storage, wire};
 
 /// Leaves out `network.advertise`, which may have to be resolved.
 pub fn node(config: &Config) -> Result<node::Settings, Error> {
-    let Config { network, cyclon, trickle, artifacts, secrets, .. } = config;
+    let Config { network, cyclon, trickle, artifacts, .. } = config;
     let trusted = |key: &String| key.parse().expect("the keys were validated");
     Ok(node::Settings {
         link: wire::Settings {
             cluster: network.cluster.clone(),
-            keys: secrets.keys.iter().copied().map(wire::Key::new).collect(),
+            keys: keys(config),
             mtu: network.mtu,
             multicast: network.multicast,
             advertise: None,
@@ -38,6 +38,10 @@ pub fn node(config: &Config) -> Result<node::Settings, Error> {
         rmp: ring(config),
         governance: governance(config)?,
     })
+}
+
+pub fn keys(config: &Config) -> Vec<wire::Key> {
+    config.secrets.keys.iter().copied().map(wire::Key::new).collect()
 }
 
 /// Reads the rules file too.

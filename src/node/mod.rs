@@ -18,7 +18,7 @@ use crate::protocol::cyclon::Cyclon;
 use crate::protocol::governance::{Governor, Origin, Rejection};
 use crate::protocol::ledger::Id;
 use crate::protocol::rmp::{self, List, Rmp};
-use crate::wire::{Destination, Frame, Link, Received, Transmit, Via, Warning};
+use crate::wire::{Destination, Frame, Key, Link, Received, Transmit, Via, Warning};
 
 /// Artifacts' frames are held back while this many bytes wait to be sent, so that the ring's never
 /// queue behind more.
@@ -143,6 +143,11 @@ impl Node {
         warnings.extend(self.artifacts.warnings().map(|warning| warning.to_string()));
         warnings.extend(self.governor.iter().flat_map(|it| it.warnings(now, &self.rmp)));
         warnings
+    }
+
+    /// Replaces the cluster keys, without a restart.
+    pub fn set_keys(&mut self, keys: &[Key]) {
+        self.link.set_keys(keys);
     }
 
     /// Replaces the addresses at which other nodes may be found, the likeliest first.

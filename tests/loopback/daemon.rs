@@ -34,12 +34,15 @@ fn every_metric_is_documented() {
     cluster.set("subsystem.name", "shed").set("detection.air.mqtt", "air");
     cluster.set("metrics.listen", address.to_string()).start();
     cluster[0].publish("door open");
+    cluster[0].put_artifact("firmware", b"one");
 
     let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
     stream.read_to_string(&mut response).unwrap();
     assert!(response.contains("redy_published_messages_total{outcome=\"confirmed\"} 1\n"));
     assert!(response.contains("redy_commit_duration_seconds_bucket{le=\"+Inf\"} 1\n"));
+    assert!(response.contains("redy_artifact_version{name=\"firmware\"} 1\n"));
+    assert!(!response.contains("door"), "a topic is a label");
 
     let helped =
         response.lines().filter_map(|line| line.strip_prefix("# HELP ")?.split(' ').next());

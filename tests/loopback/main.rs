@@ -9,9 +9,11 @@ mod daemon;
 mod demo;
 mod durability;
 mod publishing;
+mod reload;
 mod roster;
 mod rules;
 mod subscribing;
+mod supervision;
 mod takeover;
 mod units;
 

@@ -163,6 +163,13 @@ impl Node {
         self.earlier_log += &format!("{}-- SIGKILL --\n", output.stderr);
     }
 
+    /// Writes its configuration file anew, and sends the daemon SIGHUP.
+    #[track_caller]
+    pub fn reload(&mut self) {
+        self.run_command();
+        self.daemon().signal(Signal::HUP);
+    }
+
     /// Freezes the daemon with SIGSTOP.
     #[track_caller]
     pub fn pause(&mut self) {

@@ -8,6 +8,7 @@ use super::EventLoop;
 use crate::api::Request;
 use crate::api::artifacts::Vetting;
 use crate::daemon::disk::{Reader, Report, Task};
+use crate::daemon::reload::Reloaded;
 use crate::daemon::{Error, automation};
 use crate::model::Time;
 use crate::protocol::artifacts::ArtifactName;
@@ -92,6 +93,18 @@ impl EventLoop {
         }
     }
 
+    /// The settings change too, since a restart of the node builds on them.
+    pub(super) fn handle_reload(&mut self, Reloaded { keys, rules }: Reloaded) {
+        self.node.set_keys(&keys);
+        self.settings.link.keys = keys;
+        if let Some((governor, settings)) =
+            self.node.governor_mut().zip(self.settings.governance.as_mut())
+        {
+            governor.set_file_rules(rules.clone());
+            settings.rules = rules;
+        }
+    }
+
     pub(super) fn load_rules(&mut self) {
         if let Some(automation) = &mut self.automation {
             automation.load_rules(&mut self.node, &self.artifacts);
@@ -127,6 +140,7 @@ impl EventLoop {
         }
         self.subscribers.retry();
         self.histograms.keep_up();
+        self.supervisor.show_quorum(self.node.rmp().has_quorum(now));
         Ok(())
     }
 

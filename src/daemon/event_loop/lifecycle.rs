@@ -16,8 +16,10 @@ use crate::daemon::clock::{self, Alarm};
 use crate::daemon::disk::{DiskThread, Health, Opener, Task};
 use crate::daemon::metrics::Histograms;
 use crate::daemon::publishers::Publishers;
+use crate::daemon::reload::Reloader;
 use crate::daemon::remembered::Remembered;
 use crate::daemon::subscribers::Subscribers;
+use crate::daemon::supervisor::Supervisor;
 use crate::daemon::transport::Transport;
 use crate::daemon::{Error, random, resolver, settings};
 use crate::model::Time;
@@ -32,6 +34,7 @@ impl EventLoop {
         config: &Config,
         disk: RealDisk,
         requests: mpsc::Receiver<Request>,
+        reloader: Reloader,
     ) -> Result<Self, Error> {
         let mut settings = settings::node(config)?;
         let transport = Transport::open(settings::network(config), !settings.link.keys.is_empty())?;
@@ -78,6 +81,8 @@ impl EventLoop {
             subscribers: Subscribers::default(),
             command: None,
             histograms: Histograms::new(),
+            reloader,
+            supervisor: Supervisor::ready(),
         };
         event_loop.launch_node(now);
         event_loop.load_rules();
@@ -107,6 +112,7 @@ impl EventLoop {
 
     pub(super) fn begin_stop(&mut self, now: Time) {
         info!("stopping");
+        self.supervisor.stopping();
         // By then the others would have gone on without this node anyway.
         self.stop_by = Some(now + 2 * self.settings.rmp.fail_after);
         self.node.rmp_mut().begin_stop();

@@ -22,13 +22,16 @@ use super::clock::{self, Alarm};
 use super::disk::{DiskThread, Health, Reader, Task};
 use super::metrics::Histograms;
 use super::publishers::Publishers;
+use super::reload::Reloader;
 use super::remembered::Remembered;
 use super::resolver::Resolved;
 use super::subscribers::Subscribers;
+use super::supervisor::Supervisor;
 use super::transport::Transport;
 use crate::api::Request;
 use crate::model::Time;
 use crate::node::{self, Node};
+use crate::protocol::governance;
 use crate::protocol::rmp::{CommandError, Event};
 
 /// The most requests that one turn takes.
@@ -48,6 +51,8 @@ pub struct EventLoop {
     stop_by: Option<Time>,
     alarm: Alarm,
     next_chores: Time,
+    supervisor: Supervisor,
+    reloader: Reloader,
 
     transport: Transport,
     resolved: watch::Receiver<Resolved>,
@@ -84,10 +89,12 @@ impl EventLoop {
             }
             let deadline = self.deadline();
             let input = async {
+                let units = || self.settings.governance.as_ref().map(governance::Settings::units);
                 tokio::select! {
                     biased;
                     () = &mut stop, if self.stop_by.is_none() => self.begin_stop(clock::now()),
                     Ok(()) = self.resolved.changed() => self.follow_resolver(clock::now()),
+                    reloaded = self.reloader.next(units) => self.handle_reload(reloaded),
                     () = self.subscribers.room() => {}
                     Some(report) = self.disk.reports.recv() => return self.handle_report(clock::now(), report),
                     Some(done) = self.artifacts.done.recv() => self.node.handle_artifact_done(clock::now(), done),
@@ -104,13 +111,14 @@ impl EventLoop {
 
     fn deadline(&self) -> Time {
         let node = (!self.restarting).then(|| self.node.poll_timeout());
-        [node, self.stop_by, self.disk.deadline()]
+        [node, self.stop_by, self.disk.deadline(), self.supervisor.deadline()]
             .into_iter()
             .flatten()
             .fold(self.next_chores, Time::min)
     }
 
     fn turn(&mut self, now: Time) -> Result<(), Error> {
+        self.supervisor.feed_watchdog(now);
         while let Ok(report) = self.disk.reports.try_recv() {
             self.handle_report(now, report)?;
         }

@@ -33,7 +33,7 @@ impl EventLoop {
     /// In Prometheus's text format.
     pub(super) fn metrics(&self, now: Time) -> String {
         let scrape = Scrape::new();
-        scrape.daemon(self.restarts, self.warnings(now).len());
+        scrape.daemon(self.restarts, &self.reloader, self.warnings(now).len());
         scrape.clients(self.publishers.stats(), self.subscribers.count());
         scrape.ring(&self.ring_status(now));
         scrape.ordering(self.node.rmp().stats());
@@ -54,6 +54,7 @@ impl EventLoop {
 
     fn warnings(&self, now: Time) -> Vec<String> {
         let mut warnings = Vec::from_iter(self.disk_health.warnings(now).map(String::from));
+        warnings.extend(self.reloader.warning());
         warnings.extend(self.transport.warning());
         warnings.extend_from_slice(&self.resolved.borrow().warnings);
         warnings.extend(self.node.warnings(now));

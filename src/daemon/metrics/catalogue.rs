@@ -1,22 +1,27 @@
 //! Each counter and gauge: its name, its help, and where it is read from.
 
-use metrics::Label;
-
 use super::Scrape;
 use crate::daemon::disk::Health;
 use crate::daemon::network::Sockets;
 use crate::daemon::publishers;
+use crate::daemon::reload::Reloader;
 use crate::protocol::artifacts::Artifacts;
 use crate::protocol::cyclon::Cyclon;
 use crate::protocol::rmp;
 use crate::wire::Link;
 
 impl Scrape {
-    pub fn daemon(&self, restarts: u64, warnings: usize) {
-        let version = Label::new("version", env!("CARGO_PKG_VERSION"));
-        self.info("redy_build_info", "Always 1; the label names the release.", version);
+    pub fn daemon(&self, restarts: u64, reloader: &Reloader, warnings: usize) {
+        let release = [(env!("CARGO_PKG_VERSION").to_owned(), 1)];
+        self.gauges("redy_build_info", "Always 1; the label names the release.", "version", release);
         self.gauge("redy_warnings", "Warnings that redy status shows.", warnings as u64);
         self.counter("redy_node_restarts_total", "Restarts within this process.", restarts);
+        self.counters(
+            "redy_reloads_total",
+            "Reloads of the keys, the rules and the log level, on SIGHUP.",
+            "outcome",
+            [("done", reloader.done), ("failed", reloader.failed)],
+        );
     }
 
     pub fn clients(&self, published: publishers::Stats, subscribers: usize) {
@@ -185,6 +190,12 @@ impl Scrape {
     pub fn artifacts(&self, artifacts: &Artifacts) {
         let (held, stats) = (artifacts.list().count(), artifacts.stats());
         self.gauge("redy_artifacts", "Artifacts that are complete here.", held as u64);
+        self.gauges(
+            "redy_artifact_version",
+            "The version of each artifact that is complete here.",
+            "name",
+            artifacts.list().map(|manifest| (manifest.name.to_string(), manifest.version)),
+        );
         self.counters(
             "redy_artifact_bytes_total",
             "Content and proofs sent, and received where needed.",
@@ -212,6 +223,16 @@ impl Scrape {
             "redy_artifact_advertisements_total",
             "Trickle advertisements sent.",
             stats.advertisements_sent,
+        );
+        self.seconds(
+            "redy_trickle_interval_seconds",
+            "The present interval between advertisements of the artifacts.",
+            artifacts.trickle_interval(),
+        );
+        self.counter(
+            "redy_trickle_suppressions_total",
+            "Advertisements left unsent because another node had said the same.",
+            stats.advertisements_suppressed,
         );
         self.counter(
             "redy_artifact_comparisons_total",

@@ -5,6 +5,8 @@
 mod catalogue;
 mod subsystem;
 
+use std::time::Duration;
+
 use metrics::{Histogram, Key, Label, Level, Metadata, Recorder as _};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 
@@ -72,10 +74,24 @@ impl Scrape {
         self.0.register_gauge(&Key::from_name(name), &METADATA).set(value as f64);
     }
 
-    /// A gauge of 1, whose label is the news.
-    fn info(&self, name: &'static str, help: &'static str, label: Label) {
+    fn seconds(&self, name: &'static str, help: &'static str, value: Duration) {
         self.0.describe_gauge(name.into(), None, help.into());
-        self.0.register_gauge(&Key::from_parts(name, vec![label]), &METADATA).set(1);
+        self.0.register_gauge(&Key::from_name(name), &METADATA).set(value);
+    }
+
+    /// A gauge for each value of a label.
+    fn gauges(
+        &self,
+        name: &'static str,
+        help: &'static str,
+        label: &'static str,
+        levels: impl IntoIterator<Item = (String, u64)>,
+    ) {
+        self.0.describe_gauge(name.into(), None, help.into());
+        for (value, level) in levels {
+            let key = Key::from_parts(name, vec![Label::new(label, value)]);
+            self.0.register_gauge(&key, &METADATA).set(level as f64);
+        }
     }
 
     fn counter(&self, name: &'static str, help: &'static str, value: u64) {

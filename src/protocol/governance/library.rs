@@ -20,6 +20,11 @@ impl Library {
         self.own = Some((Arc::new(text), rules));
     }
 
+    /// The version under which the rules file is offered, unless an artifact takes its place.
+    pub fn file_version(&self) -> Option<u64> {
+        self.own.as_ref().map_or(Some(0), |(own, _)| own.from_file.then_some(own.version))
+    }
+
     pub fn has_own(&self) -> bool {
         self.own.is_some()
     }

@@ -114,6 +114,11 @@ impl Link {
         }
     }
 
+    /// Replaces the keys. Peers stay trusted, and the counter runs on, so no nonce repeats.
+    pub fn set_keys(&mut self, keys: &[Key]) {
+        self.keyring = Keyring::new(&self.settings.cluster, keys);
+    }
+
     /// Replaces the voters. An address given here is used only if no other is known.
     pub fn set_voters(&mut self, voters: impl IntoIterator<Item = (NodeId, Option<SocketAddr>)>) {
         self.voters = voters.into_iter().filter(|(node, _)| *node != self.node).collect();

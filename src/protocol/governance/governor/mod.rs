@@ -118,6 +118,18 @@ impl Governor {
         self.has_new_rules = true;
     }
 
+    /// The rules file has been read again. It counts only while no artifact takes its place.
+    pub fn set_file_rules(&mut self, rules: Option<Arc<Rules>>) {
+        let had_file = self.settings.rules.is_some();
+        self.settings.rules = rules;
+        // A member that has never had rules of its own goes on using those in the log.
+        if let Some(version) = self.library.file_version()
+            && (had_file || self.settings.rules.is_some())
+        {
+            self.offer_rules(version, None);
+        }
+    }
+
     /// Does all that the inputs so far, and the time, call for. Returns whether it has given RMP
     /// anything to do.
     pub fn drive(&mut self, cx: &mut Context, rmp: &mut Rmp) -> bool {
