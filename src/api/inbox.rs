@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout};
 
 use super::artifacts::{ArtifactRequest, Reply, Vetting};
 use super::query::Terms;
-use super::{Problem, Status};
+use super::{Diagnosis, Problem, Status, SubsystemList};
 use crate::model::Qos;
 use crate::protocol::artifacts::ArtifactName;
 use crate::protocol::governance::{Detected, Rejection};
@@ -37,6 +37,8 @@ pub enum Request {
         reply: oneshot::Sender<()>,
     },
     Status(oneshot::Sender<Status>),
+    Subsystems(oneshot::Sender<SubsystemList>),
+    Doctor(oneshot::Sender<Diagnosis>),
     /// The reply is in Prometheus's text format.
     Metrics(oneshot::Sender<String>),
     Ring {
@@ -93,12 +95,16 @@ impl Inbox {
         (inbox, receiver)
     }
 
-    pub(super) async fn status(&self) -> Result<Status, Problem> {
-        self.send(Request::Status).await?.await.map_err(|_| Refusal::Stopping.into())
+    /// Makes a request that changes nothing, and cannot fail while the daemon runs.
+    pub(super) async fn ask<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<T>) -> Request,
+    ) -> Result<T, Problem> {
+        self.send(request).await?.await.map_err(|_| Refusal::Stopping.into())
     }
 
-    pub(super) async fn metrics(&self) -> Result<String, Problem> {
-        self.send(Request::Metrics).await?.await.map_err(|_| Refusal::Stopping.into())
+    pub(super) async fn status(&self) -> Result<Status, Problem> {
+        self.ask(Request::Status).await
     }
 
     pub(super) async fn subscribe(
@@ -106,8 +112,7 @@ impl Inbox {
         start: Start,
     ) -> Result<mpsc::Receiver<Vec<Delivery>>, Problem> {
         let (deliveries, receiver) = mpsc::channel(Self::DELIVERIES);
-        let registered = self.send(|reply| Request::Subscribe { start, deliveries, reply }).await?;
-        registered.await.map_err(|_| Refusal::Stopping)?;
+        self.ask(|reply| Request::Subscribe { start, deliveries, reply }).await?;
         Ok(receiver)
     }
 
@@ -120,13 +125,11 @@ impl Inbox {
         &self,
         request: impl FnOnce(Reply<T>) -> ArtifactRequest,
     ) -> Result<T, Problem> {
-        let answer = self.send(|reply| Request::Artifact(request(reply))).await?;
-        answer.await.map_err(|_| Refusal::Stopping)?
+        self.ask(|reply| Request::Artifact(request(reply))).await?
     }
 
     pub(super) async fn vetting(&self, name: ArtifactName) -> Result<Option<Vetting>, Problem> {
-        let answer = self.send(|reply| Request::Vetting { name, reply }).await?;
-        answer.await.map_err(|_| Refusal::Stopping.into())
+        self.ask(|reply| Request::Vetting { name, reply }).await
     }
 
     pub(super) async fn detect(&self, unit: String, raw: Bytes) -> Result<Detected, Problem> {

@@ -5,6 +5,7 @@
 
 pub mod artifacts;
 mod delivery;
+mod diagnosis;
 mod event;
 pub mod framing;
 mod inbox;
@@ -23,6 +24,7 @@ mod subsystem;
 #[cfg(test)]
 mod tests;
 
+pub use diagnosis::{Diagnosis, Finding, Severity};
 pub use event::{Event, Message, RingChange, SeqRange};
 pub use inbox::{Inbox, Request};
 pub use listener::{ListenError, tune};
@@ -30,8 +32,9 @@ pub use local_stream::LocalStream;
 pub use problem::{Problem, ProblemBody, Verdict};
 pub use receipt::{Receipt, Run};
 pub use rollout::{Rollout, RolloutNode, RolloutState};
-pub use server::{IDLE_TIMEOUT, Server};
+pub use server::{IDLE_TIMEOUT, Server, serve_page};
 pub use status::{ArtifactStatus, NodeStatus, OutboxStatus, PeerStatus, RingStatus, Role, Status};
 pub use subsystem::{
-    ActionStatus, Detection, DetectionStatus, RulePhase, RuleStatus, SubsystemStatus,
+    ActionStatus, Detection, DetectionStatus, RulePhase, RuleStatus, SubsystemList,
+    SubsystemStatus, SubsystemSummary,
 };

@@ -62,7 +62,7 @@ impl Server {
         if token.trim().is_empty() {
             return Err(ListenError::EmptyToken);
         }
-        let router = routes::require_token(routes::api(self.inbox.clone()), token.trim());
+        let router = routes::public(routes::api(self.inbox.clone()), token.trim());
         self.bind("api.listen", address, router).await
     }
 
@@ -94,6 +94,12 @@ impl Server {
     fn spawn(&mut self, listener: impl Listener, router: Router) {
         self.listeners.spawn(accept(listener, router, self.running.subscribe()));
     }
+}
+
+/// Serves the status page for ever, with `api` behind the token.
+pub async fn serve_page(listener: TcpListener, token: &str, api: Router) {
+    let (_running, watcher) = watch::channel(());
+    accept(listener, routes::public(api, token), watcher).await;
 }
 
 async fn accept(listener: impl Listener, router: Router, mut running: watch::Receiver<()>) {

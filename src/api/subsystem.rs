@@ -25,6 +25,21 @@ pub struct SubsystemStatus {
     pub actions: Vec<ActionStatus>,
 }
 
+/// Every subsystem that the log names, whether or not this node belongs to it.
+#[derive(Debug, Serialize)]
+pub struct SubsystemList {
+    pub subsystems: Vec<SubsystemSummary>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct SubsystemSummary {
+    pub name: String,
+    pub principal: Option<String>,
+    pub members: Vec<String>,
+    /// Those of which the log has a decision.
+    pub rules: Vec<RuleStatus>,
+}
+
 /// One of a subsystem's rules.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

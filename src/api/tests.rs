@@ -1,5 +1,6 @@
 //! The routes, as a client that writes HTTP by hand sees them.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt as _;
@@ -112,6 +113,40 @@ async fn tcp_always_needs_the_token() {
     }
     let allowed = get(address, "/v1/status", "Authorization: bearer sesame\r\n");
     assert_eq!(join!(allowed, daemon.answer_status(true)).0.status, 200);
+}
+
+#[tokio::test]
+async fn openapi_has_just_the_routes_methods_and_parameters_that_are_served() {
+    let daemon = StandIn::start().await;
+    let ask = async |line: String| send(&daemon.socket, request(&line, "", b"")).await.unwrap();
+    let document: Value =
+        serde_json::from_str(&ask("GET /v1/openapi.json".into()).await.body).unwrap();
+
+    let mut described = BTreeSet::new();
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        for (method, operation) in methods.as_object().unwrap() {
+            let parameters = operation["parameters"].as_array().into_iter().flatten();
+            let shared = |it: &Value| document.pointer(&it["$ref"].as_str()?[1..]);
+            let in_query =
+                parameters.map(|it| shared(it).unwrap_or(it)).filter(|it| it["in"] == "query");
+            let names = in_query.map(|it| it["name"].as_str().unwrap().to_owned());
+            described.insert((path.clone(), method.to_uppercase(), BTreeSet::from_iter(names)));
+        }
+    }
+
+    // A route names its parameters when it refuses one that it does not know.
+    let mut served = BTreeSet::new();
+    for (path, _) in routes::routes() {
+        for method in ["GET", "PUT", "POST", "DELETE", "PATCH"] {
+            let answer = ask(format!("{method} {}?odd=1", path.replace(['{', '*', '}'], ""))).await;
+            if answer.status != 405 {
+                let (_, known) = answer.body.split_once("`odd`").expect(path);
+                let names = known.split('`').skip(1).step_by(2).map(str::to_owned);
+                served.insert((path.replace('*', ""), method.to_owned(), names.collect()));
+            }
+        }
+    }
+    assert_eq!(described, served);
 }
 
 #[tokio::test]

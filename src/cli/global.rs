@@ -45,7 +45,7 @@ impl Global {
         }
     }
 
-    fn token(&self) -> Result<String, Failure> {
+    pub fn token(&self) -> Result<String, Failure> {
         let path = match &self.token_file {
             Some(path) => path.clone(),
             None => config::client_token_file(self.config.as_deref())?

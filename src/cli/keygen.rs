@@ -19,9 +19,7 @@ pub struct Args {
 }
 
 pub fn run(Args { out }: Args, global: &Global) -> Result<(), Failure> {
-    let mut key = Key::default();
-    getrandom::fill(&mut key)
-        .map_err(|error| Failure::failed(format!("the system has no random numbers: {error}")))?;
+    let key = random_key()?;
     let name = out.display().to_string();
     create(&out, &key_file_text(&key)).map_err(|error| {
         Failure::failed(match error.kind() {
@@ -36,6 +34,13 @@ pub fn run(Args { out }: Args, global: &Global) -> Result<(), Failure> {
     }
     note(format_args!("Wrote {name}. Copy it to every node, and set `network.key_file` to it."));
     Ok(())
+}
+
+pub fn random_key() -> Result<Key, Failure> {
+    let mut key = Key::default();
+    getrandom::fill(&mut key)
+        .map_err(|error| Failure::failed(format!("the system has no random numbers: {error}")))?;
+    Ok(key)
 }
 
 /// The file appears whole or not at all, so that a failed attempt does not block the next.

@@ -8,6 +8,7 @@ mod check;
 mod completions;
 mod demo;
 mod detect;
+mod doctor;
 mod failure;
 mod global;
 mod keygen;
@@ -19,6 +20,7 @@ mod run;
 mod sim;
 mod status;
 mod subscribe;
+mod ui;
 mod verify;
 
 use std::process::ExitCode;
@@ -52,6 +54,10 @@ enum Command {
     Check(check::Args),
     /// Show this node, its ring, its peers and its artifacts
     Status(status::Args),
+    /// Test the network, the keys and the disk of a running node, and say what to change
+    Doctor,
+    /// Print the address of the status page, and serve it if the daemon does not
+    Ui(ui::Args),
     /// Publish a message, or each line of stdin
     #[command(after_help = EXIT_STATUSES)]
     Publish(publish::Args),
@@ -89,6 +95,8 @@ pub fn main() -> ExitCode {
         Command::Keygen(args) => keygen::run(args, &global),
         Command::Check(args) => check::run(args, &global),
         Command::Status(args) => block_on(status::run(args, &global)),
+        Command::Doctor => block_on(doctor::run(&global)),
+        Command::Ui(args) => block_on(ui::run(args, &global)),
         Command::Publish(args) => block_on(publish::run(args, &global)),
         Command::Subscribe(args) => block_on(subscribe::run(args, &global)),
         Command::Detect(args) => block_on(detect::run(args, &global)),

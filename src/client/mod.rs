@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
-use hyper::Method;
+use hyper::{Method, Request, Response};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -30,7 +30,7 @@ pub use subscription::{Start, Subscription};
 
 use self::transport::{PATIENCE, Transport, request};
 use crate::api::query::{DetectQuery, ForgetQuery, NoQuery, StatusQuery};
-use crate::api::{Detection, Status};
+use crate::api::{Detection, Diagnosis, Status};
 
 /// How to reach one daemon.
 ///
@@ -106,6 +106,20 @@ impl Client {
     /// node has never reach that ring.
     pub async fn adopt_ring(&self) -> Result<(), Error> {
         self.command("/v1/ring/adopt", &NoQuery {}).await
+    }
+
+    pub(crate) async fn doctor(&self) -> Result<Diagnosis, Error> {
+        /// It waits for the disk, which may be the problem.
+        const DOCTOR_PATIENCE: Duration = Duration::from_secs(60);
+        let request = request(Method::POST, "/v1/doctor", &NoQuery {}, Body::empty())?;
+        self.transport.call_json(request, DOCTOR_PATIENCE).await.map_err(Error::without_effect)
+    }
+
+    /// Passes a request on to the daemon, and its response back, whatever that is.
+    pub(crate) async fn forward(&self, request: Request<Body>) -> Result<Response<Body>, Error> {
+        /// Longer than any route waits unless it is told to.
+        const ROUTE_PATIENCE: Duration = Duration::from_secs(30);
+        Ok(self.transport.send(request, ROUTE_PATIENCE).await?.1.map(Body::new))
     }
 
     async fn get_status(&self, wait: Option<Duration>) -> Result<Status, Error> {

@@ -109,9 +109,20 @@ impl Transport {
         Ok(self.exchange(request, PATIENCE).await?.1.into_body())
     }
 
-    /// Returns the head of a successful response. A request that may have been sent is never sent
-    /// again.
+    /// Returns the head of a successful response.
     pub async fn exchange(
+        &self,
+        request: Request<Body>,
+        patience: Duration,
+    ) -> Result<(Connection, Response<Incoming>), Error> {
+        match self.send(request, patience).await? {
+            (_, response) if !response.status().is_success() => Err(rejection(response).await),
+            answered => Ok(answered),
+        }
+    }
+
+    /// Returns the head of any response. A request that may have been sent is never sent again.
+    pub async fn send(
         &self,
         mut request: Request<Body>,
         patience: Duration,
@@ -124,10 +135,7 @@ impl Transport {
             };
             let sent = timeout(patience, connection.try_send_request(request)).await;
             match sent.map_err(|_| Error::unresponsive())? {
-                Ok(response) if response.status().is_success() => {
-                    return Ok((connection, response));
-                }
-                Ok(response) => return Err(rejection(response).await),
+                Ok(response) => return Ok((connection, response)),
                 Err(mut failure) => match failure.take_message() {
                     Some(unsent) if is_reused => request = unsent,
                     Some(_) => {

@@ -3,11 +3,13 @@
 //! A client reads no secret and checks no other setting, so it works for a user who may not read
 //! the key, and while the file is being edited for the daemon's next start.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
 
 use super::layers::{Environment, Layers};
+use super::values::{listen, or_none};
 use super::{Error, Overrides};
 
 const PACKAGED_CONFIG: &str = "/etc/redy/redy.toml";
@@ -37,6 +39,11 @@ pub fn client_socket(file: Option<&Path>) -> Result<PathBuf, Error> {
 /// The configuration's `api.token_file`.
 pub fn client_token_file(file: Option<&Path>) -> Result<Option<PathBuf>, Error> {
     client_layers(file)?.path("api.token_file")
+}
+
+/// The configuration's `api.listen`.
+pub fn client_api_address(file: Option<&Path>) -> Result<Option<SocketAddr>, Error> {
+    client_layers(file)?.get_or("api.listen", "", or_none(listen))
 }
 
 fn client_layers(named: Option<&Path>) -> Result<Layers, Error> {

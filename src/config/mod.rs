@@ -26,7 +26,7 @@ pub use self::address::HostPort;
 use self::automation::Automation;
 pub use self::error::Error;
 use self::layers::{Environment, Layers};
-pub use self::locate::{client_socket, client_token_file};
+pub use self::locate::{client_api_address, client_socket, client_token_file};
 pub use self::secrets::{Key, Secret, Secrets, key_file_text, read_token};
 pub use self::sections::*;
 pub use self::text::{decode_text, describe_syntax_error, line_at, read_long_text, read_text};

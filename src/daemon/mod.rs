@@ -7,6 +7,7 @@ mod artifacts;
 mod automation;
 mod clock;
 mod disk;
+mod doctor;
 mod error;
 mod event_loop;
 mod logging;

@@ -9,11 +9,14 @@ mod neighbourhood;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use rand::RngExt as _;
+
 pub use self::boot::{Boot, Recovered, Settings, StoredRing};
 use self::neighbourhood::Neighbourhood;
 use crate::model::{Rng, Time};
 use crate::protocol::Context;
 use crate::protocol::artifacts::{self, Artifacts};
+use crate::protocol::checkup::{self, Checkup, Path};
 use crate::protocol::cyclon::Cyclon;
 use crate::protocol::governance::{Governor, Origin, Rejection};
 use crate::protocol::ledger::Id;
@@ -34,6 +37,7 @@ pub struct Node {
     /// When either of those two is next due.
     rmp_wake: Option<Time>,
     neighbourhood: Neighbourhood,
+    checkup: Checkup,
     /// The list whose voters the link was last given.
     list: Option<Arc<List>>,
     duplicate: Option<Warning>,
@@ -64,6 +68,7 @@ impl Node {
             rmp,
             rmp_wake: Some(now),
             neighbourhood: Neighbourhood::default(),
+            checkup: Checkup::default(),
             list: None,
             duplicate: None,
             rng,
@@ -78,7 +83,7 @@ impl Node {
         if let Some((governor, earlier)) = self.governor.as_mut().zip(earlier.governor) {
             governor.inherit(earlier);
         }
-        self.artifacts = earlier.artifacts;
+        (self.artifacts, self.checkup) = (earlier.artifacts, earlier.checkup);
         self.artifacts.set_node(self.rmp.id());
     }
 
@@ -150,6 +155,24 @@ impl Node {
         self.link.set_keys(keys);
     }
 
+    /// Starts to test the paths to the voters and the peers in the view.
+    pub fn start_checkup(&mut self, now: Time, multicast: bool) {
+        let others = self.rmp.list().voters.iter().filter(|voter| voter.id != self.rmp.id());
+        let voters = others.filter_map(|voter| {
+            let address = self.link.peer(voter.id).map(|peer| peer.address).or(voter.address)?;
+            Some(Path::new(voter.id, voter.name.clone(), address))
+        });
+        let view = self.cyclon.view().iter().filter(|peer| !self.rmp.list().is_voter(peer.id));
+        let peers = view.map(|peer| Path::new(peer.id, peer.name.clone(), peer.address));
+        let paths = voters.chain(peers).take(checkup::MAX_PEERS).collect();
+        self.checkup.start(now, self.rng.random(), paths, self.link.mtu(), multicast);
+    }
+
+    /// What that has found, once it is over.
+    pub fn take_checkup(&mut self) -> Option<Vec<Path>> {
+        self.checkup.take_paths()
+    }
+
     /// Replaces the addresses at which other nodes may be found, the likeliest first.
     pub fn set_contacts(&mut self, now: Time, contacts: impl IntoIterator<Item = SocketAddr>) {
         let mut contacts = contacts.into_iter().peekable();
@@ -184,6 +207,10 @@ impl Node {
     pub fn drive(&mut self, now: Time) {
         self.drive_overlay(now);
         self.drive_ring(now);
+        self.checkup.drive(now, &self.link);
+        while let Some((destination, frame)) = self.checkup.poll_send() {
+            self.link.send(destination, Frame::Checkup(frame));
+        }
         if self.rmp.is_busy(now) {
             self.artifacts.yield_to_ring(now);
         }
@@ -195,7 +222,7 @@ impl Node {
     /// When [`Self::drive`] is next due, if no input comes first.
     pub fn poll_timeout(&self) -> Time {
         let regular = self.cyclon.poll_timeout().min(self.artifacts.poll_timeout());
-        self.rmp_wake.map_or(regular, |wake| wake.min(regular))
+        [self.rmp_wake, self.checkup.poll_timeout()].into_iter().flatten().fold(regular, Time::min)
     }
 
     /// Replaces the contents of `buffer` with up to `max_segments` datagrams, back to back.
@@ -227,6 +254,9 @@ impl Node {
                 if let Some(governor) = &mut self.governor {
                     governor.handle_frame(now, &self.rmp, &peer, frame);
                 }
+            }
+            Frame::Checkup(frame) => {
+                self.checkup.handle_frame(self.rmp.id(), &self.link, &peer, via, frame);
             }
             Frame::Cyclon(frame) => {
                 self.cyclon.handle_frame(now, &mut self.rng, &peer, frame);

@@ -4,6 +4,7 @@
 //! methods, which are given the time; effects are collected by `poll_*` methods.
 
 pub mod artifacts;
+pub mod checkup;
 mod context;
 pub mod cyclon;
 pub mod governance;

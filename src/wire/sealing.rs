@@ -68,6 +68,10 @@ impl Keyring {
         Self(keys.iter().map(|key| ClusterKey::new(cluster, key)).collect())
     }
 
+    pub fn ids(&self) -> impl Iterator<Item = u32> {
+        self.0.iter().map(|key| key.id.key)
+    }
+
     /// Seals in place a body that has room for the header before it and for the tag after it.
     /// A boot must never use a counter twice.
     pub fn seal(&self, flags: Flags, boot: BootId, counter: u64, datagram: &mut [u8]) {

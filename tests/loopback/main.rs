@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod api;
 mod bad_input;
 mod bench;
 mod daemon;

@@ -62,7 +62,8 @@ fn the_rules_file_is_reloaded_unless_it_is_broken_or_an_artifact_replaces_it() {
     let mut cluster = shed(1, 1, &(AIR.to_owned() + &fan.unit("fan")), COOLING);
     let node = &mut cluster[0];
     let file = node.data_dir().with_extension("rules");
-    let write = |name: &str, path: &Path| fs::write(path, COOLING.replace("cooling", name)).unwrap();
+    let write =
+        |name: &str, path: &Path| fs::write(path, COOLING.replace("cooling", name)).unwrap();
     let in_force = |node: &Node, name: &str| {
         node.subsystem(name, |it| it.rules.first().is_some_and(|rule| rule.name == name));
     };
@@ -82,7 +83,8 @@ fn the_rules_file_is_reloaded_unless_it_is_broken_or_an_artifact_replaces_it() {
     in_force(node, "put");
     write("edited", &file);
     reload(node, "done");
-    node.publish("some time passes");
+    // Rules that the reload had put in force would be in the log before this.
+    node.publish("barrier now");
     assert_eq!(node.status().warnings, Vec::<String>::new());
     in_force(node, "put");
     node.run("artifact remove rules/shed").exits(0);

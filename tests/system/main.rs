@@ -3,9 +3,13 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod browser;
+mod doctor;
+mod examples;
 mod faults;
 mod lab;
 mod mqtt;
 mod ordering;
+mod page;
 mod reach;
 mod three_subsystems;

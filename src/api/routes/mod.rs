@@ -4,6 +4,7 @@ mod artifacts;
 mod auth;
 mod detect;
 mod monitoring;
+mod page;
 mod publish;
 mod ring;
 mod status;
@@ -15,42 +16,58 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::BodyDataStream;
 use axum::extract::FromRequestParts;
-use axum::http::header::{CONNECTION, HeaderName};
+use axum::http::header::{CONNECTION, CONTENT_TYPE, HeaderName};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
-use axum::routing::{get, post};
+use axum::routing::{MethodRouter, get, post};
 use futures_util::StreamExt as _;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
-pub use auth::require_token;
 pub use monitoring::monitoring;
 
+use super::query::NoQuery;
 use super::server::MAX_CONNECTIONS;
 use super::{Inbox, Problem};
 
+/// Describes [`routes`]. It is written by hand, and checked by tests, so that the library's types
+/// are tied to no generator's traits.
+pub const OPENAPI: &str = include_str!("../openapi.json");
+
 /// Everything under `/v1/`.
-pub fn api(inbox: Inbox) -> Router {
-    Router::new()
-        .route("/v1/status", get(status::status))
-        .route("/v1/publish", post(publish::publish))
-        .route("/v1/publish/stream", post(stream::publish_stream))
-        .route("/v1/subscribe", get(subscribe::subscribe))
-        .route("/v1/detect/{unit}", post(detect::detect))
-        .route("/v1/ring/leave", post(ring::leave))
-        .route("/v1/ring/forget", post(ring::forget))
-        .route("/v1/ring/recover", post(ring::recover))
-        .route("/v1/ring/adopt", post(ring::adopt))
-        .route("/v1/artifacts", get(artifacts::list))
-        .route(
+pub fn routes() -> Vec<(&'static str, MethodRouter<Inbox>)> {
+    let openapi = async |_: Query<NoQuery>| ([(CONTENT_TYPE, "application/json")], OPENAPI);
+    vec![
+        ("/v1/openapi.json", get(openapi)),
+        ("/v1/status", get(status::status)),
+        ("/v1/subsystems", get(status::subsystems)),
+        ("/v1/doctor", post(status::doctor)),
+        ("/v1/publish", post(publish::publish)),
+        ("/v1/publish/stream", post(stream::publish_stream)),
+        ("/v1/subscribe", get(subscribe::subscribe)),
+        ("/v1/detect/{unit}", post(detect::detect)),
+        ("/v1/ring/leave", post(ring::leave)),
+        ("/v1/ring/forget", post(ring::forget)),
+        ("/v1/ring/recover", post(ring::recover)),
+        ("/v1/ring/adopt", post(ring::adopt)),
+        ("/v1/artifacts", get(artifacts::list)),
+        (
             "/v1/artifacts/{*name}",
             get(artifacts::download).put(artifacts::put).delete(artifacts::remove),
-        )
-        .route("/v1/next-version/{*name}", get(artifacts::next_version))
-        .route("/v1/rollouts/{*name}", get(artifacts::rollout))
-        .fallback(not_found)
-        .method_not_allowed_fallback(method_not_allowed)
-        .with_state(inbox)
+        ),
+        ("/v1/next-version/{*name}", get(artifacts::next_version)),
+        ("/v1/rollouts/{*name}", get(artifacts::rollout)),
+    ]
+}
+
+pub fn api(inbox: Inbox) -> Router {
+    let router = routes().into_iter().fold(Router::new(), |all, (path, it)| all.route(path, it));
+    router.fallback(not_found).method_not_allowed_fallback(method_not_allowed).with_state(inbox)
+}
+
+/// `api` for holders of the token, and for anyone the status page's files, which hold no data.
+pub fn public(api: Router, token: &str) -> Router {
+    page::files().fallback_service(auth::require_token(api, token))
 }
 
 /// Turns every request away, and closes its connection.

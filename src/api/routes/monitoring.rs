@@ -10,7 +10,7 @@ use axum::response::{IntoResponse as _, Response};
 use axum::routing::get;
 use tokio::time::timeout;
 
-use crate::api::{Inbox, Problem};
+use crate::api::{Inbox, Problem, Request};
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 const UNRESPONSIVE: (StatusCode, &str) = (StatusCode::SERVICE_UNAVAILABLE, "not responding\n");
@@ -24,7 +24,7 @@ pub fn monitoring(inbox: Inbox) -> Router {
 }
 
 async fn metrics(State(inbox): State<Inbox>) -> Response {
-    match probe(inbox.metrics()).await {
+    match probe(inbox.ask(Request::Metrics)).await {
         Some(text) => ([(CONTENT_TYPE, PROMETHEUS_TEXT)], text).into_response(),
         None => UNRESPONSIVE.into_response(),
     }

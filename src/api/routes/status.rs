@@ -1,4 +1,4 @@
-//! `GET /v1/status`.
+//! How the node is: its status, the subsystems, and the doctor's findings.
 
 use std::time::Duration;
 
@@ -8,8 +8,8 @@ use axum::http::StatusCode;
 use tokio::time::{Instant, sleep};
 
 use super::Query;
-use crate::api::query::StatusQuery;
-use crate::api::{Inbox, Problem, Status};
+use crate::api::query::{NoQuery, StatusQuery};
+use crate::api::{Diagnosis, Inbox, Problem, Request, Status, SubsystemList};
 
 /// How often a waiting request looks again. Asking spares the event loop a list of waiters.
 const RECHECK: Duration = Duration::from_millis(20);
@@ -28,6 +28,20 @@ pub(super) async fn status(
             Some(_) => sleep(RECHECK).await,
         }
     }
+}
+
+pub(super) async fn subsystems(
+    State(inbox): State<Inbox>,
+    _: Query<NoQuery>,
+) -> Result<Json<SubsystemList>, Problem> {
+    inbox.ask(Request::Subsystems).await.map(Json)
+}
+
+pub(super) async fn doctor(
+    State(inbox): State<Inbox>,
+    _: Query<NoQuery>,
+) -> Result<Json<Diagnosis>, Problem> {
+    inbox.ask(Request::Doctor).await.map(Json)
 }
 
 fn no_quorum(status: &Status) -> Problem {

@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{AbortHandle, JoinSet, spawn_blocking};
 use tracing::{info, warn};
 
-pub use self::status::describe;
+pub use self::status::{describe, summarise};
 use super::artifacts::ArtifactHost;
 use super::clock;
 use crate::config::automation::Automation;

@@ -47,6 +47,10 @@ impl EventLoop {
             },
             Request::Vetting { name, reply } => drop(reply.send(self.vetting(name))),
             Request::Status(reply) => drop(reply.send(self.status(now))),
+            Request::Subsystems(reply) => {
+                reply.send(automation::summarise(self.node.rmp().ledger())).ok();
+            }
+            Request::Doctor(reply) => self.doctor.examine(now, &mut self.node, reply),
             Request::Metrics(reply) => drop(reply.send(self.metrics(now))),
         }
     }
@@ -140,6 +144,7 @@ impl EventLoop {
         }
         self.subscribers.retry();
         self.histograms.keep_up();
+        self.doctor.watch(now, &mut self.node, self.publishers.stats().unknown);
         self.supervisor.show_quorum(self.node.rmp().has_quorum(now));
         Ok(())
     }

@@ -14,6 +14,7 @@ use crate::daemon::artifacts::ArtifactHost;
 use crate::daemon::automation::AutomationHost;
 use crate::daemon::clock::{self, Alarm};
 use crate::daemon::disk::{DiskThread, Health, Opener, Task};
+use crate::daemon::doctor::Doctor;
 use crate::daemon::metrics::Histograms;
 use crate::daemon::publishers::Publishers;
 use crate::daemon::reload::Reloader;
@@ -82,6 +83,7 @@ impl EventLoop {
             command: None,
             histograms: Histograms::new(),
             reloader,
+            doctor: Doctor::new(config),
             supervisor: Supervisor::ready(),
         };
         event_loop.launch_node(now);

@@ -20,6 +20,7 @@ use super::artifacts::ArtifactHost;
 use super::automation::{self, AutomationHost};
 use super::clock::{self, Alarm};
 use super::disk::{DiskThread, Health, Reader, Task};
+use super::doctor::Doctor;
 use super::metrics::Histograms;
 use super::publishers::Publishers;
 use super::reload::Reloader;
@@ -53,6 +54,7 @@ pub struct EventLoop {
     next_chores: Time,
     supervisor: Supervisor,
     reloader: Reloader,
+    doctor: Doctor,
 
     transport: Transport,
     resolved: watch::Receiver<Resolved>,
@@ -157,6 +159,7 @@ impl EventLoop {
             return Err(Error::Duplicate(warning.clone()));
         }
         self.automation.iter_mut().for_each(|automation| automation.drain(&mut self.node));
+        self.doctor.conclude(now, &mut self.node, self.transport.sockets());
         self.subscribers.feed(now, self.node.rmp_mut(), &mut self.disk);
         if must_restart {
             self.begin_restart(now);

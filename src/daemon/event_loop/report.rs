@@ -57,6 +57,7 @@ impl EventLoop {
         warnings.extend(self.reloader.warning());
         warnings.extend(self.transport.warning());
         warnings.extend_from_slice(&self.resolved.borrow().warnings);
+        warnings.extend_from_slice(self.doctor.warnings());
         warnings.extend(self.node.warnings(now));
         warnings.extend(self.artifacts.warnings());
         warnings.extend(self.automation.iter().flat_map(AutomationHost::warnings));

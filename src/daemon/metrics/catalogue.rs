@@ -13,7 +13,12 @@ use crate::wire::Link;
 impl Scrape {
     pub fn daemon(&self, restarts: u64, reloader: &Reloader, warnings: usize) {
         let release = [(env!("CARGO_PKG_VERSION").to_owned(), 1)];
-        self.gauges("redy_build_info", "Always 1; the label names the release.", "version", release);
+        self.gauges(
+            "redy_build_info",
+            "Always 1; the label names the release.",
+            "version",
+            release,
+        );
         self.gauge("redy_warnings", "Warnings that redy status shows.", warnings as u64);
         self.counter("redy_node_restarts_total", "Restarts within this process.", restarts);
         self.counters(

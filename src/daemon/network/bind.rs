@@ -10,7 +10,7 @@ use super::interface::{Interface, no_address};
 use super::{BindError, Settings};
 
 /// What is asked for. Without `CAP_NET_ADMIN`, `net.core.rmem_max` and `wmem_max` cap it.
-const BUFFER: usize = 4 << 20;
+pub const BUFFER: usize = 4 << 20;
 
 /// The socket from which everything is sent, so that all our datagrams have one source address.
 pub fn unicast(settings: &Settings, interface: &Interface) -> Result<Socket, BindError> {

@@ -63,6 +63,19 @@ pub fn host_ips() -> Vec<IpAddr> {
     host_addresses().unwrap_or_default().iter().map(|it| it.ip).collect()
 }
 
+/// Whether `other` is on the subnet of this host's address `own`.
+pub fn shares_subnet(own: IpAddr, other: IpAddr) -> bool {
+    let all = if_addrs::get_if_addrs().unwrap_or_default();
+    all.iter().filter(|interface| interface.ip() == own).any(|interface| {
+        let host_bits = match &interface.addr {
+            if_addrs::IfAddr::V4(address) => address.netmask.to_bits().count_zeros(),
+            if_addrs::IfAddr::V6(address) => address.netmask.to_bits().count_zeros(),
+        };
+        let candidate = Interface { name: String::new(), index: 0, ip: other };
+        Selector::Network { ip: own, host_bits }.matches(&candidate)
+    })
+}
+
 pub fn no_address(settings: &Settings) -> BindError {
     let all = host_addresses().unwrap_or_default();
     BindError::NoAddress {

@@ -10,6 +10,8 @@ mod tests;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
+pub use bind::BUFFER;
+pub use interface::shares_subnet;
 pub use sockets::Sockets;
 
 #[derive(Clone, Debug)]

@@ -153,6 +153,14 @@ impl Sockets {
         recent.map(|(_, failure)| failure)
     }
 
+    /// The smallest buffer that the kernel has granted. It reports twice that, for its overhead.
+    pub fn buffer_size(&self) -> io::Result<usize> {
+        self.endpoints().try_fold(usize::MAX, |smallest, endpoint| {
+            let socket = socket2::SockRef::from(&endpoint.socket);
+            Ok(smallest.min(socket.recv_buffer_size()?.min(socket.send_buffer_size()?) / 2))
+        })
+    }
+
     /// How often the kernel has found a receive buffer full. Reads `/proc`, so ask only to report.
     pub fn kernel_drops(&self) -> io::Result<u64> {
         let path = if self.interface.ip.is_ipv4() { "/proc/net/udp" } else { "/proc/net/udp6" };

@@ -71,6 +71,10 @@ impl Ledger {
         self.state.subsystems.get(name)
     }
 
+    pub fn subsystems(&self) -> impl Iterator<Item = (&String, &Subsystem)> {
+        self.state.subsystems.iter()
+    }
+
     /// Gives notices about this subsystem from now on, beginning with a reset.
     pub fn follow(&mut self, subsystem: &str) {
         self.followed = Some(subsystem.to_owned());

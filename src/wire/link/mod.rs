@@ -119,6 +119,15 @@ impl Link {
         self.keyring = Keyring::new(&self.settings.cluster, keys);
     }
 
+    /// As in a datagram's header, and so no secret. The first is that of the sealing key.
+    pub fn key_ids(&self) -> Vec<u32> {
+        self.keyring.ids().collect()
+    }
+
+    pub fn mtu(&self) -> usize {
+        self.settings.mtu
+    }
+
     /// Replaces the voters. An address given here is used only if no other is known.
     pub fn set_voters(&mut self, voters: impl IntoIterator<Item = (NodeId, Option<SocketAddr>)>) {
         self.voters = voters.into_iter().filter(|(node, _)| *node != self.node).collect();
