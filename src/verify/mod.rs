@@ -3,10 +3,12 @@
 //! A check is a stateright [`Model`](stateright::Model) that can [`Explain`] a path. [`search`]
 //! explores it, [`replay`] follows one [`Route`] through it, and both give a [`Report`].
 
+pub mod cyclon;
 mod diagram;
 mod report;
 mod route;
 mod search;
+pub mod trickle;
 
 pub use diagram::Diagram;
 pub use report::{Example, Finding, Report, Verdict};

@@ -12,4 +12,5 @@ mod mqtt;
 mod ordering;
 mod page;
 mod reach;
+mod solver;
 mod three_subsystems;

@@ -1,14 +1,25 @@
 //! `redy verify`, and what its commands share.
 
+mod cyclon;
+mod trickle;
+
 use super::output::{print, print_json};
 use super::{Failure, Global};
 use crate::verify::{self, Explain, Order, Report, Route};
 
 #[derive(Debug, clap::Subcommand)]
-pub enum Args {}
+pub enum Args {
+    /// Whether shuffles keep every view sound, and whether the overlay can split
+    Cyclon(cyclon::Args),
+    /// Whether a new version reaches every node, and how a node can be left outdated
+    Trickle(trickle::Args),
+}
 
-pub fn run(args: Args, _global: &Global) -> Result<(), Failure> {
-    match args {}
+pub fn run(args: Args, global: &Global) -> Result<(), Failure> {
+    match args {
+        Args::Cyclon(args) => cyclon::run(args, global),
+        Args::Trickle(args) => trickle::run(args, global),
+    }
 }
 
 /// Searches `model`, or only follows the route that `--replay` gave.

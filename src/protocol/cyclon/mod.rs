@@ -106,13 +106,20 @@ struct Hurry {
 
 impl Cyclon {
     pub fn new(settings: Settings, own: NodeId, now: Time, rng: &mut Rng) -> Self {
+        let next_period = now + rng.random_range(Duration::ZERO..settings.period);
+        let view = View::new(own, settings.view_size);
+        Self { search: Search::new(settings, now), ..Self::with_view(settings, view, next_period) }
+    }
+
+    /// A node that has settled with `view`, and searches for no one until its next period is over.
+    pub fn with_view(settings: Settings, view: View, next_period: Time) -> Self {
         let Settings { view_size, shuffle_length, period, .. } = settings;
         assert!((1..=view_size).contains(&shuffle_length), "the shuffle length was validated");
         Self {
             settings,
-            view: View::new(own, view_size),
-            search: Search::new(settings, now),
-            next_period: now + rng.random_range(Duration::ZERO..period),
+            view,
+            search: Search::new(settings, next_period + period),
+            next_period,
             awaited: None,
             hurry: None,
             outgoing: VecDeque::new(),
@@ -194,6 +201,12 @@ impl Cyclon {
         self.outgoing.pop_front()
     }
 
+    /// Adds a few quick shuffles, if the view has free slots.
+    pub fn start_hurrying(&mut self, now: Time) {
+        let next = self.hurry.map_or(now + self.settings.short_pause(), |hurry| hurry.next);
+        self.hurry = (self.view.room() > 0).then_some(Hurry { left: HURRIED_SHUFFLES, next });
+    }
+
     fn start_period(&mut self, now: Time, rng: &mut Rng) {
         self.next_period = now + self.settings.period;
         self.search.grow_older();
@@ -216,11 +229,6 @@ impl Cyclon {
                 self.search.restart(now);
             }
         }
-    }
-
-    fn start_hurrying(&mut self, now: Time) {
-        let next = self.hurry.map_or(now + self.settings.short_pause(), |hurry| hurry.next);
-        self.hurry = (self.view.room() > 0).then_some(Hurry { left: HURRIED_SHUFFLES, next });
     }
 
     /// Asks a random peer, not the oldest, which is the likeliest to be dead.

@@ -7,4 +7,4 @@ mod advertiser;
 mod timer;
 
 pub use advertiser::{Advertiser, Neighbour};
-pub use timer::{Settings, Trickle};
+pub use timer::{Draw, Settings, Trickle};

@@ -1,5 +1,6 @@
 //! The timer of RFC 6206, section 4.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -24,6 +25,17 @@ impl Default for Settings {
     }
 }
 
+/// Picks t. The daemon does so at random, and the model checker in every way.
+pub trait Draw {
+    fn draw(&mut self, range: Range<Duration>) -> Duration;
+}
+
+impl Draw for Rng {
+    fn draw(&mut self, range: Range<Duration>) -> Duration {
+        self.random_range(range)
+    }
+}
+
 /// Says when to transmit. The rules are numbered as in section 4.2.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Trickle {
@@ -40,10 +52,10 @@ pub struct Trickle {
 impl Trickle {
     /// Rule 1 allows any first interval from Imin to Imax. A node that has just started is the
     /// likeliest to be out of date, so it takes Imin.
-    pub fn new(settings: Settings, now: Time, rng: &mut Rng) -> Self {
+    pub fn new(settings: Settings, now: Time, draw: &mut impl Draw) -> Self {
         let mut trickle =
             Self { settings, doublings: 0, transmit_at: None, ends_at: now, heard: 0 };
-        trickle.begin_interval(now, rng);
+        trickle.begin_interval(now, draw);
         trickle
     }
 
@@ -59,6 +71,21 @@ impl Trickle {
         self.transmit_at
     }
 
+    /// When the current interval ends.
+    pub fn ends_at(&self) -> Time {
+        self.ends_at
+    }
+
+    /// c, up to k.
+    pub fn heard(&self) -> u32 {
+        self.heard
+    }
+
+    /// Whether c has reached k, so that this interval's transmission is suppressed.
+    pub fn is_saturated(&self) -> bool {
+        self.settings.redundancy > 0 && self.heard >= self.settings.redundancy
+    }
+
     /// Whether I has reached Imax.
     pub fn is_at_rest(&self) -> bool {
         self.doublings == self.settings.doublings
@@ -71,11 +98,16 @@ impl Trickle {
 
     /// Rule 6: an inconsistent transmission, or an external event, starts an interval of Imin. If
     /// I is Imin already nothing happens, so a stream of them cannot put t off for ever.
-    pub fn reset(&mut self, now: Time, rng: &mut Rng) {
+    pub fn reset(&mut self, now: Time, draw: &mut impl Draw) {
         if self.doublings > 0 {
-            self.doublings = 0;
-            self.begin_interval(now, rng);
+            self.restart(now, draw);
         }
+    }
+
+    /// Starts an interval of Imin whatever I is, as some accounts of Trickle have rule 6.
+    pub fn restart(&mut self, now: Time, draw: &mut impl Draw) {
+        self.doublings = 0;
+        self.begin_interval(now, draw);
     }
 
     /// When [`Self::handle_timeout`] is next due.
@@ -85,24 +117,23 @@ impl Trickle {
 
     /// Advances to `now`, and returns whether to transmit.
     #[must_use]
-    pub fn handle_timeout(&mut self, now: Time, rng: &mut Rng) -> bool {
+    pub fn handle_timeout(&mut self, now: Time, draw: &mut impl Draw) -> bool {
         // Rule 4: at t, transmit if and only if c is less than k.
-        let transmit = self.transmit_at.take_if(|at| *at <= now).is_some()
-            && (self.settings.redundancy == 0 || self.heard < self.settings.redundancy);
+        let transmit = self.transmit_at.take_if(|at| *at <= now).is_some() && !self.is_saturated();
         // Rule 5: when the interval expires, double it, up to Imax. The next one starts now rather
         // than at the old one's end, so a process that was paused does not catch up in a burst.
         if self.ends_at <= now {
             self.doublings = self.doublings.saturating_add(1).min(self.settings.doublings);
-            self.begin_interval(now, rng);
+            self.begin_interval(now, draw);
         }
         transmit
     }
 
     /// Rule 2: an interval begins with c at 0 and t drawn from [I/2, I).
-    fn begin_interval(&mut self, now: Time, rng: &mut Rng) {
+    fn begin_interval(&mut self, now: Time, draw: &mut impl Draw) {
         let interval = self.interval();
         self.heard = 0;
-        self.transmit_at = Some(now + rng.random_range(interval / 2..interval));
+        self.transmit_at = Some(now + draw.draw(interval / 2..interval));
         self.ends_at = now + interval;
     }
 }
