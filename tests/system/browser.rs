@@ -31,7 +31,7 @@ impl<'a> Browser<'a> {
         let mut browser =
             Self { lab, host, session: String::new(), _driver: driver, _profile: profile };
         // Chromium's sandbox refuses root.
-        let args = ["--headless", "--no-sandbox", "--disable-gpu", "--window-size=1280,1020"];
+        let args = ["--headless", "--no-sandbox", "--disable-gpu", "--window-size=1280,880"];
         let wanted = json!({
             "goog:chromeOptions": { "args": args },
             "goog:loggingPrefs": { "browser": "SEVERE" },

@@ -25,7 +25,7 @@ function around(index, count, radius) {
 function site({ name, kind, hint }, index, count) {
   const size = count > 12 ? 6 : 11;
   const { x, y } = around(index, count, RADIUS);
-  const label = around(index, count, RADIUS + size + 12);
+  const label = around(index, count, RADIUS + size + 16);
   const side = Math.abs(x) < 1 ? "" : x > 0 ? "start" : "end";
   // Many names fit only as spokes.
   const turn = count > 12 ? (360 * index) / count + (x < 0 ? 90 : -90) : 0;
