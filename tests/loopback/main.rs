@@ -9,6 +9,7 @@ mod bench;
 mod daemon;
 mod demo;
 mod durability;
+mod gossip_checks;
 mod publishing;
 mod reload;
 mod roster;

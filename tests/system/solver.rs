@@ -63,17 +63,23 @@ fn the_timers_replay_what_z3_makes_of_a_witness() {
 #[test]
 #[ignore = "needs z3; run scripts/system-tests"]
 fn times_outside_the_condition_are_refused() {
-    let witness = Witness::find("--nodes 3 --property outdated --rule rfc");
-    let mut refused = 0;
-    for line in witness.condition.lines().filter(|line| line.starts_with("(assert ")) {
-        let formula = &line["(assert ".len()..line.len() - 1];
-        let others = witness.condition.replacen(line, "", 1);
-        let solution = solve(&others, &format!("(and (not {formula}) (<= 0 at_1))"));
-        if solution.starts_with("sat") && !solution.contains("(- ") {
-            witness.replay(&solution).exits(1).says("does not replay");
-            refused += 1;
+    let witness = Witness::find("--nodes 3 --property outdated --rule paper");
+    let commands = |name| {
+        let lines = witness.condition.lines();
+        lines.filter_map(move |line| line.strip_prefix(name)?.strip_suffix(')'))
+    };
+    let variables = commands("(declare-const ").map(|it| it.trim_end_matches(" Real"));
+    let none_negative: String = variables.map(|name| format!(" (<= 0 {name})")).collect();
+    let mut refusals = String::new();
+    for formula in commands("(assert ") {
+        let others = witness.condition.replacen(&format!("(assert {formula})"), "", 1);
+        let solution = solve(&others, &format!("(and (not {formula}){none_negative})"));
+        if !solution.starts_with("unsat") {
+            refusals += &witness.replay(&solution).exits(1).says("does not replay").stderr;
         }
     }
-    assert!(refused >= 20, "only {refused} constraints matter");
+    for cause in ["Imax", "`start_", "second half", "is due", "does not hold"] {
+        assert!(refusals.contains(cause), "nothing was refused for {cause}: {refusals}");
+    }
     witness.replay(&solve(&witness.condition, "(< Imax Imin)")).exits(2).says("no solution");
 }

@@ -222,6 +222,7 @@ impl Explain for Ticked {
         BTreeMap::from([
             ("nodes", json!(topology.len())),
             ("watched", json!(topology.name(*watched))),
+            ("watched_hops", json!(topology.hops(*watched))),
             ("rule", json!(rule)),
             ("redundancy", json!(redundancy)),
             ("imin_ticks", json!(TICKS_IN_IMIN)),

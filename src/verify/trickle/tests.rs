@@ -66,8 +66,9 @@ fn only_a_complete_search_says_unreachable() {
 
 #[test]
 fn a_node_can_be_starved_for_ever_under_either_rule() {
-    for (nodes, rule, walks) in [(4, Rule::Paper, 1000), (4, Rule::Rfc, 1000), (3, Rule::Rfc, 0)] {
-        let scenario = grid(nodes, Property::Starved, rule);
+    let square = |rule| (grid(4, Property::Starved, rule), 1000);
+    let line = Scenario { doublings: 0, delay: 0, ..grid(3, Property::Starved, Rule::Rfc) };
+    for (scenario, walks) in [square(Rule::Paper), square(Rule::Rfc), (line, 0)] {
         let report = search(&scenario, Effort { walks, ..EFFORT });
         let Example { route, diagram } = report.properties[0].example.as_ref().unwrap();
         assert!(diagram.split_once("loop").unwrap().1.contains("is suppressed"), "{diagram}");

@@ -63,7 +63,8 @@ impl Topology {
             let problem = "there are no links; write one a line, as in `gateway shed`".to_owned();
             return Err(Malformed { line: 1, problem });
         }
-        let Some(node) = topology.cut_off() else { return Ok(topology) };
+        let cut_off = (0..topology.len()).find(|&node| topology.hops(node).is_none());
+        let Some(node) = cut_off else { return Ok(topology) };
         let (name, gateway) = (topology.name(node), topology.name(GATEWAY));
         let problem = format!(
             "no links lead from `{name}` to the gateway, `{gateway}`, which is the first name in \
@@ -90,6 +91,15 @@ impl Topology {
 
     pub fn neighbours(&self, node: usize) -> impl Iterator<Item = usize> {
         self.neighbours[node].iter().copied()
+    }
+
+    /// How far `node` is from the gateway, if any path leads there.
+    pub fn hops(&self, node: usize) -> Option<usize> {
+        let widen = |within: &BTreeSet<usize>| {
+            Some(within.iter().flat_map(|&it| self.neighbours(it).chain([it])).collect())
+        };
+        let circles = std::iter::successors(Some(BTreeSet::from([GATEWAY])), widen);
+        circles.take(self.len()).position(|within| within.contains(&node))
     }
 
     fn add_link(&mut self, link: &str) -> Result<(), String> {
@@ -129,15 +139,6 @@ impl Topology {
         self.neighbours.push(BTreeSet::new());
         Ok(self.len() - 1)
     }
-
-    /// The first node with no path to the gateway.
-    fn cut_off(&self) -> Option<usize> {
-        let (mut reached, mut frontier) = (BTreeSet::from([GATEWAY]), vec![GATEWAY]);
-        while let Some(node) = frontier.pop() {
-            frontier.extend(self.neighbours(node).filter(|&other| reached.insert(other)));
-        }
-        (0..self.len()).find(|node| !reached.contains(node))
-    }
 }
 
 #[cfg(test)]
@@ -149,6 +150,7 @@ mod tests {
         let six = "# a comment\n1 2\n1,3\n\n2;4\n 3\t4 # another\n2 5\n4 6\n5 6\n6 5\n";
         assert_eq!(Topology::parse(&format!("{six}3 7")), Ok(Topology::grid(7, false)));
         assert_eq!(Topology::parse(&format!("{six}4 7")), Ok(Topology::grid(7, true)));
+        assert_eq!([false, true].map(|far| Topology::grid(7, far).hops(6)), [Some(2), Some(3)]);
     }
 
     #[test]
