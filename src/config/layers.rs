@@ -1,34 +1,16 @@
 //! Merges the file, the environment and the flags, and remembers where each setting came from.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::{OsStr, OsString};
 use std::path::{self, Path, PathBuf};
 
-use config::{FileFormat, Value, ValueKind};
-use toml::de::{DeTable, DeValue};
+use config::{Value, ValueKind};
 
 use super::Overrides;
 use super::error::{Error, Origin};
-use super::text::{describe_syntax_error, line_at, read_text};
+use super::sources::{self, Environment, Origins, variable_for};
 use super::values::Parsed;
 
-const PREFIX: &str = "REDY";
-const SEPARATOR: &str = "__";
-
-/// A copy of the process's variables, so that tests can bring their own.
-#[derive(Debug, Default)]
-pub struct Environment(pub BTreeMap<OsString, OsString>);
-
-impl Environment {
-    pub fn of_process() -> Self {
-        Self(std::env::vars_os().collect())
-    }
-
-    /// The path in a variable. An empty one counts as unset.
-    pub fn path(&self, name: &str) -> Option<PathBuf> {
-        self.0.get(OsStr::new(name)).filter(|value| !value.is_empty()).map(PathBuf::from)
-    }
-}
+const NOT_A_LIST: &str = r#"this is a list; write it as in ["first", "second"]"#;
 
 /// The settings as they were written, under keys such as `ring.expect`.
 pub struct Layers {
@@ -39,8 +21,6 @@ pub struct Layers {
     known: BTreeSet<String>,
 }
 
-type Origins = BTreeMap<String, Origin>;
-
 impl Layers {
     pub fn load(
         file: Option<&Path>,
@@ -50,10 +30,10 @@ impl Layers {
         let mut origins = Origins::new();
         let mut builder = config::Config::builder();
         if let Some(path) = file {
-            builder = builder.add_source(file_layer(path, &mut origins)?);
+            builder = builder.add_source(sources::file(path, &mut origins)?);
         }
-        builder = builder.add_source(environment_layer(&environment, &mut origins)?);
-        builder = builder.add_source(flag_layer(overrides, &mut origins)?);
+        builder = builder.add_source(sources::variables(&environment, &mut origins)?);
+        builder = builder.add_source(sources::flags(overrides, &mut origins)?);
 
         // The `config` crate would read `key[n]` as an index, and allocate n values.
         if let Some((key, origin)) = origins.iter().find(|(key, _)| key.contains('[')) {
@@ -103,16 +83,18 @@ impl Layers {
                 items.into_iter().map(|item| parse(&text_of(item)?)).collect()
             }
             (Some(ValueKind::String(items)), Origin::Variable(_)) => {
-                items.split(',').map(str::trim).filter(|item| !item.is_empty()).map(parse).collect()
+                items_of(&items).and_then(|items| items.iter().map(|item| parse(item)).collect())
             }
-            _ => Err(r#"this is a list; write it as in ["first", "second"]"#.to_owned()),
+            _ => Err(NOT_A_LIST.to_owned()),
         };
         items.map_err(|problem| self.invalid(key, problem))
     }
 
-    /// A number that may have a fraction.
+    /// A number that may have a fraction, or `None` if it is empty or was not written.
     pub fn real(&mut self, key: &str) -> Result<Option<f64>, Error> {
-        let real = self.value(key).map(|value| match value.kind {
+        let is_empty =
+            |value: &Value| matches!(&value.kind, ValueKind::String(it) if it.trim().is_empty());
+        let real = self.value(key).filter(|value| !is_empty(value)).map(|value| match value.kind {
             ValueKind::Float(real) => Some(real),
             _ => text_of(value).ok()?.trim().parse().ok(),
         });
@@ -164,18 +146,20 @@ impl Layers {
     /// The same, for the keys that start with `prefix`.
     pub fn refuse_unread_under(&self, prefix: &str) -> Result<(), Error> {
         let is_known = |key: &str| match key.strip_suffix('.') {
-            Some(_) => self.known.iter().any(|known| known.starts_with(key)),
+            Some(_) => {
+                self.known.range(key.to_owned()..).next().is_some_and(|it| it.starts_with(key))
+            }
             None => self.known.contains(key),
         };
-        let Some((key, origin)) =
-            self.origins.iter().find(|(key, _)| key.starts_with(prefix) && !is_known(key))
-        else {
+        let mut written =
+            self.origins.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
+        let Some((key, origin)) = written.find(|(key, _)| !is_known(key)) else {
             return Ok(());
         };
         let key = key.trim_end_matches('.');
         let mut nearest = self.nearest(key).to_owned();
         if let Origin::Variable(_) = origin {
-            nearest = format!("{PREFIX}_{}", nearest.to_uppercase().replace('.', SEPARATOR));
+            nearest = variable_for(&nearest);
         }
         Err(Error::Unknown { origin: origin.clone(), key: key.to_owned(), nearest })
     }
@@ -219,83 +203,14 @@ fn text_of(value: Value) -> Parsed<String> {
     }
 }
 
-fn file_layer(
-    path: &Path,
-    origins: &mut Origins,
-) -> Result<config::File<config::FileSourceString, FileFormat>, Error> {
-    let text = read_text("configuration file", path)?;
-    // The `config` crate keeps no positions, so the file is parsed once more for them.
-    let document = DeTable::parse(&text).map_err(|error| {
-        let (line, problem) = describe_syntax_error(&text, &error);
-        Error::at_line(path, line, problem)
-    })?;
-    note_keys(document.get_ref(), "", &mut |key, offset| {
-        origins.insert(key, Origin::Line(path.to_owned(), line_at(&text, offset)));
-    });
-    Ok(config::File::from_str(&text, FileFormat::Toml))
-}
-
-/// Gives `note` each key, and where it begins. Only units are tables within a section.
-fn note_keys(table: &DeTable, prefix: &str, note: &mut impl FnMut(String, usize)) {
-    for (name, content) in table {
-        let key = format!("{prefix}{}", name.get_ref());
-        match content.get_ref() {
-            DeValue::Table(table) if matches!(prefix, "" | "detection." | "action.") => {
-                // The final dot tells an empty table from a value of the same name.
-                if table.is_empty() {
-                    note(format!("{key}."), name.span().start);
-                }
-                note_keys(table, &format!("{key}."), note);
-            }
-            _ => note(key, name.span().start),
-        }
+/// A list in a variable: parted by commas or, so that an item may have one, written as in the file.
+fn items_of(text: &str) -> Parsed<Vec<String>> {
+    let text = text.trim();
+    // An IPv6 address starts with a bracket too.
+    let inside = text.strip_prefix('[').map(str::trim_start);
+    if inside.is_some_and(|inside| inside.starts_with(['"', '\'', ']'])) {
+        let list = text.parse::<toml::Value>().and_then(toml::Value::try_into);
+        return list.map_err(|_| NOT_A_LIST.to_owned());
     }
-}
-
-fn environment_layer(
-    environment: &Environment,
-    origins: &mut Origins,
-) -> Result<config::Environment, Error> {
-    let mut settings = config::Map::new();
-    for (name, value) in &environment.0 {
-        let name = name.to_string_lossy();
-        let key = name.strip_prefix(PREFIX).and_then(|rest| rest.strip_prefix('_'));
-        let Some(key) = key.filter(|key| key.contains(SEPARATOR)) else { continue };
-        let origin = Origin::Variable(name.to_string());
-        settings.insert(name.to_string(), utf8(value, &origin)?.to_owned());
-        origins.insert(key.to_lowercase().replace(SEPARATOR, "."), origin);
-    }
-    let layer = config::Environment::with_prefix(PREFIX).prefix_separator("_");
-    Ok(layer.separator(SEPARATOR).source(Some(settings)))
-}
-
-fn flag_layer(overrides: &Overrides, origins: &mut Origins) -> Result<config::Config, Error> {
-    let Overrides { name, data_dir, interface, key_file, seeds } = overrides;
-    let mut flags = Vec::new();
-    for (key, flag, text) in [
-        ("node.name", "--name", name.as_ref().map(OsStr::new)),
-        ("node.data_dir", "--data-dir", data_dir.as_ref().map(OsStr::new)),
-        ("network.interface", "--interface", interface.as_ref().map(OsStr::new)),
-        ("network.key_file", "--key-file", key_file.as_ref().map(OsStr::new)),
-    ] {
-        if let Some(text) = text {
-            flags.push((key, flag, Value::from(utf8(text, &Origin::Flag(flag))?)));
-        }
-    }
-    if !seeds.is_empty() {
-        flags.push(("network.seeds", "--seed", Value::from(seeds.clone())));
-    }
-    let layer =
-        flags.into_iter().try_fold(config::Config::builder(), |layer, (key, flag, value)| {
-            origins.insert(key.to_owned(), Origin::Flag(flag));
-            layer.set_override(key, value)
-        });
-    Ok(layer.and_then(|layer| layer.build()).expect("the keys above are well formed"))
-}
-
-fn utf8<'a>(text: &'a OsStr, origin: &Origin) -> Result<&'a str, Error> {
-    text.to_str().ok_or_else(|| Error::Malformed {
-        origin: origin.clone(),
-        problem: format!("{text:?} is not UTF-8; write it in UTF-8"),
-    })
+    Ok(text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(str::to_owned).collect())
 }

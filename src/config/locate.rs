@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
 
-use super::layers::{Environment, Layers};
+use super::layers::Layers;
+use super::sources::Environment;
 use super::values::{listen, or_none};
 use super::{Error, Overrides};
 

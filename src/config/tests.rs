@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::fs;
 use std::time::Duration;
 
@@ -27,6 +28,14 @@ impl Site {
     pub(super) fn with(mut self, name: &str, value: &str) -> Self {
         self.variables.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    /// Sets a key by its variable, with commas between the items of a list.
+    pub(super) fn with_setting(self, key: &str, value: &toml::Value) -> Self {
+        let text = |value: &toml::Value| value.as_str().map_or(value.to_string(), str::to_owned);
+        let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        let name = format!("REDY_{}", key.replace('.', "__").to_uppercase());
+        self.with(&name, &Vec::from_iter(items.iter().map(text)).join(", "))
     }
 
     pub(super) fn path(&self, name: &str) -> PathBuf {
@@ -117,20 +126,54 @@ fn the_printed_settings_load_again_and_hold_no_secret() {
 
 #[test]
 fn every_key_is_documented_and_can_be_set_from_the_environment() {
-    let text = |value: &toml::Value| value.as_str().map_or(value.to_string(), str::to_owned);
     let mut site = Site::new();
     let expected = site.load(everything()).unwrap();
-    for (section, keys) in toml::Table::try_from(&expected).unwrap() {
-        for (key, value) in keys.as_table().unwrap() {
-            assert!(include_str!("../../docs/configuration.md").contains(&format!("| `{key}` |")));
+    let mut keys = BTreeSet::new();
+    for (section, table) in toml::Table::try_from(&expected).unwrap() {
+        for (key, value) in table.as_table().unwrap() {
             assert!(include_str!("../../config/defaults.toml").contains(&format!("{key} = ")));
-            let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-            let items: Vec<_> = items.iter().map(text).collect();
-            site = site.with(&format!("REDY_{section}__{key}").to_uppercase(), &items.join(", "));
+            site = site.with_setting(&format!("{section}.{key}"), value);
+            keys.insert(format!("{section}.{key}"));
         }
     }
+    assert_eq!(keys, documented_keys(include_str!("../../docs/configuration.md")));
     assert_eq!(site.load("").unwrap(), expected);
     assert_eq!(expected.node.name, "007");
+}
+
+/// The keys in the first column of the tables that follow a `[section]`, on a page of the docs.
+pub(super) fn documented_keys(page: &str) -> BTreeSet<String> {
+    let (mut keys, mut section) = (BTreeSet::new(), None);
+    for line in page.lines() {
+        let cell = line.strip_prefix('|').and_then(|row| row.split('|').next());
+        let mut quoted = cell.unwrap_or(line).split('`').skip(1).step_by(2).peekable();
+        let heading = quoted.peek().and_then(|it| it.strip_prefix('[')?.strip_suffix(']'));
+        match (cell, heading, section) {
+            (_, Some(_), _) if line.starts_with(['#', '|']) => section = heading,
+            (Some(_), _, Some(section)) => {
+                keys.extend(quoted.map(|key| format!("{section}.{key}")))
+            }
+            _ if line.starts_with('#') => section = None,
+            _ => {}
+        }
+    }
+    keys
+}
+
+#[test]
+fn a_list_in_a_variable_has_commas_or_is_written_as_in_the_file() {
+    let site = |list| Site::new().with("REDY_ARTIFACTS__ON_UPDATE", list);
+    let words = |list| site(list).load("").unwrap().artifacts.on_update;
+    assert_eq!(words(" echo , [a] ,\r"), ["echo", "[a]"]);
+    assert_eq!(words(r#"[ "echo", 'a, b' ]"#), ["echo", "a, b"]);
+    assert!(words("[]").is_empty() && words("").is_empty());
+    site(r#"["echo", a]"#).refuses(
+        "",
+        "the variable REDY_ARTIFACTS__ON_UPDATE: `artifacts.on_update`: this is a list",
+    );
+    let seeds =
+        Site::new().with("REDY_NETWORK__SEEDS", "[::1]:1,[::1]:2").load("").unwrap().network.seeds;
+    assert_eq!(seeds.len(), 2);
 }
 
 #[test]
@@ -240,7 +283,7 @@ fn durations_and_sizes_have_their_usual_spellings() {
 }
 
 /// `text` as various editors save it.
-fn encodings(text: &str) -> Vec<Vec<u8>> {
+pub fn encodings(text: &str) -> Vec<Vec<u8>> {
     let windows = format!("\u{feff}  {}", text.trim_end().replace('\n', " \t\r\n"));
     let utf16 =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
@@ -272,6 +315,8 @@ fn what_is_not_text_or_not_toml_is_refused_at_its_line() {
     site.refuses(b"\xff\xfe\n\0\x00\xd8", "redy.toml, line 2: this is not UTF-8");
     site.refuses([0; 64], "redy.toml, line 1: this is not UTF-8");
     site.refuses("[node]\n\nname = “pi”", "redy.toml, line 3: this is not TOML");
+    let fenced = site.load("```toml\n[node]\n```").unwrap_err().to_string();
+    assert!(fenced.ends_with("remove the lines of backticks"), "{fenced}");
     site.refuses(vec![b'#'; 2 << 20], "redy.toml: a configuration file holds at most 1 MiB");
 }
 

@@ -58,6 +58,8 @@ pub fn describe_syntax_error(text: &str, error: &toml::de::Error) -> (usize, Str
         "replace the curly quotes with straight ones"
     } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
         "replace the no-break space with an ordinary one"
+    } else if line.trim_start().starts_with("```") {
+        "remove the lines of backticks"
     } else {
         r#"write each setting once, as key = "text", key = 7 or key = ["a", "b"]"#
     };
