@@ -20,22 +20,20 @@ impl SigningKey {
         password: impl FnOnce() -> std::io::Result<String>,
     ) -> Result<Self, Error> {
         // The crate's own parser wants a checksum that `minisign -G -W` does not write.
-        let key = text
-            .lines()
-            .nth(1)
-            .and_then(|line| STANDARD.decode(line.trim()).ok())
-            .filter(|bytes| bytes.starts_with(b"Ed"))
-            .and_then(|bytes| SecretKey::from_bytes(&bytes).ok())
-            .ok_or_else(|| {
-                Error::invalid("it is not a minisign secret key; make one with `minisign -G`")
-            })?;
+        let read = |line| {
+            let bytes = STANDARD.decode(line).ok().filter(|bytes| bytes.starts_with(b"Ed"))?;
+            Some((line, SecretKey::from_bytes(&bytes).ok()?))
+        };
+        let (line, key) = text.lines().map(str::trim).find_map(read).ok_or_else(|| {
+            Error::invalid("it is not a minisign secret key; make one with `minisign -G`")
+        })?;
         if !key.is_encrypted() {
             return Ok(Self(key));
         }
         let locked =
             |cause: &dyn fmt::Display| Error::invalid(format!("cannot unlock it: {cause}"));
         let password = password().map_err(|error| locked(&error))?;
-        let key = SecretKey::from_box(text.to_owned().into(), Some(password));
+        let key = SecretKey::from_box(format!("untrusted comment:\n{line}").into(), Some(password));
         key.map(Self).map_err(|error| locked(&error))
     }
 

@@ -37,3 +37,24 @@ fn parse(origin: &Path, text: &str, units: Option<&Units>) -> Result<Arc<Rules>,
     let flawed = |flaw| RulesError::Flawed { origin: origin.display().to_string(), flaw };
     Rules::parse(text, units).map(Arc::new).map_err(flawed)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::tests::encodings;
+
+    #[test]
+    fn rules_read_the_same_however_they_were_saved() {
+        const RULES: &str = "[[rule]]\nname = 'Kühlung'\nwhen = 'true'\nforward = true\n";
+        let (file, units) = (tempfile::NamedTempFile::new().unwrap(), Units::default());
+        for content in encodings(&RULES.repeat(2)) {
+            std::fs::write(&file, &content).unwrap();
+            let artifact = from_artifact(&artifact_of("shed"), &content, None);
+            // The second rule is refused only if both were read, with their accents and lines.
+            for error in [from_file(file.path(), &units), artifact].map(Result::unwrap_err) {
+                let expected = r#"line 6, rule "Kühlung": `name`: an earlier rule has this name"#;
+                assert!(error.to_string().contains(expected), "{error}");
+            }
+        }
+    }
+}
