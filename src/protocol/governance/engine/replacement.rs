@@ -1,6 +1,6 @@
 //! Puts new rules in force.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Engine;
@@ -13,11 +13,10 @@ impl Engine {
     /// it ends, so that nothing that it has switched on stays on.
     pub(super) fn replace_rules(&mut self, now: Time, seq: Option<Seq>, rules: Arc<Rules>) {
         let old = std::mem::replace(&mut self.rules, rules.clone());
-        let new: BTreeMap<_, _> = rules.list.iter().map(|rule| (&rule.name, rule)).collect();
         let mut cleared = BTreeSet::new();
         for rule in &old.list {
             let (RuleState { phase, holding, .. }, successor) =
-                (self.state(&rule.name), new.get(&rule.name).copied());
+                (self.state(&rule.name), rules.get(&rule.name));
             let goes_on = successor.is_some_and(|new| {
                 let same_value = new.value_in(phase) == rule.value_in(phase);
                 matches!(phase, Phase::Idle | Phase::Unset)

@@ -52,10 +52,7 @@ impl Expression {
             let error = failure.errors.swap_remove(0);
             let (line, column) = (error.pos.0.max(1) as usize, error.pos.1.max(1) as usize);
             let before: usize = text.lines().take(line - 1).map(|it| it.chars().count() + 1).sum();
-            // What follows is a list of the grammar's tokens.
-            let cause = error.msg.split(" expecting ").next().unwrap_or_default();
-            let problem = format!("{cause}; write a condition such as temperature > 30");
-            Mistake { column: before + column, problem }
+            Mistake { column: before + column, problem: explain(&error.msg) }
         })?;
         let mut checker =
             Checker { source, inputs: BTreeMap::new(), bound: Vec::new(), looping: false };
@@ -73,6 +70,29 @@ impl Expression {
     }
 }
 
+/// Adds the fix to what the parser says.
+fn explain(message: &str) -> String {
+    if message.contains("Recursion limit") {
+        return too_deep();
+    }
+    // What follows is a list of the grammar's tokens.
+    let cause = message.split(" expecting ").next().unwrap_or_default();
+    let fix = match cause.split('\'').nth(1).unwrap_or_default().to_lowercase().as_str() {
+        "and" | "or" => "write && for and, and || for or",
+        "," => "write a fraction with a point, as in 30.5",
+        "“" | "”" | "„" | "‘" | "’" => "replace the curly quotes with straight ones",
+        token if token.starts_with(['=', '≥', '≤', '≠']) => {
+            "compare with ==, !=, <, <=, > or >="
+        }
+        _ => "write a condition such as temperature > 30",
+    };
+    format!("{cause}; {fix}")
+}
+
+fn too_deep() -> String {
+    format!("it is nested over {MAX_DEPTH} deep; split the rule")
+}
+
 /// Finds the inputs, refuses what has no bound, and puts our arithmetic in place.
 struct Checker {
     source: SourceInfo,
@@ -87,7 +107,7 @@ impl Checker {
         let column = self.source.offset_for(node.id).map_or(1, |(start, _)| start as usize + 1);
         let refuse = |problem: &str| Err(Mistake { column, problem: problem.to_owned() });
         if depth > MAX_DEPTH {
-            return refuse("it is nested too deeply; split the rule");
+            return refuse(&too_deep());
         }
         if let Some([subsystem, rule]) = remote_path(node).as_deref() {
             node.expr = Expr::Ident(remote_name(subsystem, rule));

@@ -24,11 +24,13 @@ pub const MAX_RULES_FILE: usize = 4 * MAX_RULES_SIZE + 8;
 pub struct Rules {
     pub(super) text: String,
     pub(super) list: Vec<Rule>,
+    /// The index of each rule, by its name.
+    names: BTreeMap<String, usize>,
     /// The indices of the rules that refer to each input.
     readers: BTreeMap<String, Vec<usize>>,
 }
 
-/// `docs/automation.md` describes each field.
+/// `docs/rules.md` describes each field.
 #[derive(Debug)]
 pub struct Rule {
     pub name: String,
@@ -63,11 +65,12 @@ impl Rules {
                 readers.entry(input.clone()).or_default().push(index);
             }
         }
-        Ok(Self { text: text.to_owned(), list, readers })
+        let names = list.iter().map(|rule| rule.name.clone()).zip(0..).collect();
+        Ok(Self { text: text.to_owned(), list, names, readers })
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&Rule> {
-        self.list.iter().find(|rule| rule.name == name)
+        self.names.get(name).map(|&index| &self.list[index])
     }
 
     pub(super) fn readers(&self, input: &str) -> impl Iterator<Item = &Rule> {

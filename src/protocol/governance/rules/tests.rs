@@ -46,17 +46,22 @@ fn a_condition_that_cannot_be_evaluated_says_why() {
         ("door * 2 > 1", "needs numbers"),
         ("plug.watts[9] > 1", "out of bounds"),
         ("air >", "6: "),
+        ("air = 30", "compare with =="),
+        ("air > 30,5", "with a point"),
+        ("air > 1 AND air < 9", "write && for and"),
+        ("door == “open”", "curly quotes"),
+        (&"(".repeat(1000), "nested over 32 deep"),
+        (&"[".repeat(1000), "nested over 32 deep"),
         ("air > 1 && door.matches('o')", "no function matches"),
         ("plug.watts.exists(a, plug.watts.exists(b, a > b))", "within another"),
         ("plug.watts.map(a, a).size() > 1", "not available"),
         ("remote.shed", "in full"),
-        (&("1 + ".repeat(250) + "1 > 0"), "nested too deeply"),
+        (&("1 + ".repeat(250) + "1 > 0"), "nested over 32 deep"),
         (&"true || ".repeat(200), "over 1024 bytes"),
     ] {
         let error = test(expression).unwrap_err();
         assert!(error.contains(cause), "{expression}: {error}");
     }
-    assert!(test(&"(".repeat(1000)).is_err() && test(&"[".repeat(1000)).is_err());
 }
 
 #[test]
@@ -94,6 +99,31 @@ fn a_flaw_names_the_line_the_rule_and_the_fix() {
         let text = sound.to_owned() + &sound.replace("'a'", "'b'").replace(old, new);
         let flaw = Rules::parse(&text, Some(&units)).unwrap_err().to_string();
         assert!(flaw.starts_with(expected), "{flaw}");
+    }
+}
+
+#[test]
+fn rules_are_taken_up_to_each_limit_and_refused_past_it() {
+    fn rule(name: usize, when: &str) -> String {
+        format!("[[rule]]\nname = '{name}'\nwhen = '{when}'\nforward = true\n")
+    }
+    let size = |bytes| "#".repeat(bytes);
+    let count = |rules| (0..rules).map(|name| rule(name, "a")).collect();
+    let length = |bytes| rule(0, &format!("{:1$}", "a", bytes));
+    let depth = |levels| rule(0, &format!("a{}", ".a".repeat(levels)));
+    let inputs = |count| {
+        rule(0, &format!("true in [{}]", String::from_iter((0..count).map(|n| format!("a{n},")))))
+    };
+    for (text, limit, refusal) in [
+        (size as fn(usize) -> String, 256 << 10, "the rules take over 262144 bytes"),
+        (count, 2000, "there are over 2000 rules"),
+        (length, 1024, "it is over 1024 bytes long"),
+        (depth, 32, "it is nested over 32 deep"),
+        (inputs, 32, "it has over 32 inputs"),
+    ] {
+        Rules::parse(&text(limit), None).unwrap();
+        let flaw = Rules::parse(&text(limit + 1), None).unwrap_err().to_string();
+        assert!(flaw.contains(refusal), "{flaw}");
     }
 }
 
