@@ -1,11 +1,12 @@
 //! The figures that concern only redy.
 
+use std::cell::RefCell;
 use std::thread;
 use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::common::Table;
+use crate::common::{Samples, Table};
 use crate::load::{Part, System as _, interleave, slowest};
 use crate::ours::Redy;
 
@@ -83,9 +84,15 @@ pub fn overload(table: &mut Table) {
         let (figure, peak) = (format!("Peak memory of a node, {load}"), redy.memory("VmHWM:"));
         table.row(&figure, "At most 64 MiB; aim 32 MiB", &format!("{peak:.1} MiB"), peak <= 64.0);
     };
-    let fairness = |size| least_share(&redy.run(&[Part::Flood; 3], size, 2)[0]);
-    let [usual, small, large] =
-        interleave([&|| redy.rate(100), &|| fairness(100), &|| fairness(1000)]);
+    let usual = RefCell::new(Samples::default());
+    let fairness = |size| {
+        let reports = redy.run(&[Part::Flood; 3], size, 2);
+        if size == 100 {
+            usual.borrow_mut().push(slowest(&reports));
+        }
+        least_share(&reports[0])
+    };
+    let [small, large] = interleave([&|| fairness(100), &|| fairness(1000)]);
     let figure = "The slowest sender's messages, as a share of the fastest's";
     table.row(figure, "Recorded", &format!("{small}% at 100 B, {large}% at 1000 B"), true);
     peak(table, "one flooding publisher a node");
@@ -96,7 +103,7 @@ pub fn overload(table: &mut Table) {
     let reformations = epoch() - first_epoch;
     let result = format!("{small} of 100 B, {large} of 1000 B; {reformations} reformations");
     // Each message now goes to ten times as many subscribers.
-    let holds = reformations == 0 && small.median() * 10.0 >= usual.median();
+    let holds = reformations == 0 && small.median() * 10.0 >= usual.borrow().median();
     let figure = "Messages a second at each of 30 subscribers, ten publishers a node";
     table.row(figure, "No collapse, no reformation", &result, holds);
 }
