@@ -8,12 +8,16 @@ use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 use rustix::process::geteuid;
+use tokio::runtime::{Builder, Runtime};
 
 pub use self::samples::{Samples, Timings};
 pub use self::table::Table;
 
 /// One thing to measure.
 pub trait Benchmark: ValueEnum + Copy + Send + Sync + 'static {
+    /// Whether it makes network namespaces.
+    const NEEDS_LAB: bool = true;
+
     /// The programs that it runs, each with its Debian package.
     fn tools(self) -> &'static [(&'static str, &'static str)];
 
@@ -54,13 +58,18 @@ pub fn main<B: Benchmark>() -> ExitCode {
     table.finish()
 }
 
-fn check_machine(benchmark: impl Benchmark) -> Result<(), String> {
-    if !geteuid().is_root() {
+/// For the Rust client.
+pub fn runtime() -> Runtime {
+    Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+fn check_machine<B: Benchmark>(benchmark: B) -> Result<(), String> {
+    if B::NEEDS_LAB && !geteuid().is_root() {
         return Err("the benchmarks make network namespaces; run them as root".to_owned());
     }
     let path = env::var_os("PATH").unwrap_or_default();
     let for_the_lab = [("ip", "iproute2"), ("unshare", "util-linux"), ("nsenter", "util-linux")];
-    for (program, package) in for_the_lab.iter().chain(benchmark.tools()) {
+    for (program, package) in for_the_lab.iter().filter(|_| B::NEEDS_LAB).chain(benchmark.tools()) {
         if !env::split_paths(&path).any(|directory| directory.join(program).is_file()) {
             return Err(format!("`{program}` is missing; on Debian, `apt-get install {package}`"));
         }

@@ -11,7 +11,7 @@ use redy::Client;
 use rustix::fs::{CWD, Mode, mkfifoat};
 use tempfile::TempDir;
 
-use crate::common::{Samples, Table, Timings};
+use crate::common::{Samples, Table, Timings, runtime};
 use crate::fleet;
 use crate::support::{Cluster, Lab, PATIENCE};
 
@@ -85,7 +85,7 @@ pub fn run(table: &mut Table) {
 }
 
 fn latency(table: &mut Table, cluster: &Cluster, actuator: &Actuator) {
-    let (client, runtime) = (Client::unix(cluster[cluster.roles().1].socket()), fleet::runtime());
+    let (client, runtime) = (Client::unix(cluster[cluster.roles().1].socket()), runtime());
     for (unit, kind) in [("by_file", "a `file`"), ("by_exec", "an `exec`")] {
         let measure = |_| {
             thread::sleep(Duration::from_millis(10));
@@ -104,7 +104,7 @@ fn latency(table: &mut Table, cluster: &Cluster, actuator: &Actuator) {
 }
 
 fn rate(table: &mut Table, cluster: &Cluster, actuator: &Actuator) {
-    let (node, runtime) = (&cluster[cluster.roles().1], fleet::runtime());
+    let (node, runtime) = (&cluster[cluster.roles().1], runtime());
     let clients: Vec<_> = (0..CLIENTS).map(|_| Client::unix(node.socket())).collect();
     let flood = async |client: &Client| {
         for step in 0..FLOOD {
@@ -130,7 +130,7 @@ fn rate(table: &mut Table, cluster: &Cluster, actuator: &Actuator) {
 }
 
 fn takeover(table: &mut Table, cluster: &mut Cluster, actuator: &Actuator) {
-    let runtime = fleet::runtime();
+    let runtime = runtime();
     let kill = |number: usize| {
         let (principal, replica) = cluster.roles();
         // The kills fall at all phases of the replica's pings.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use redy::{Client, PublishOptions};
 
-use crate::common::{Table, Timings};
+use crate::common::{Table, Timings, runtime};
 use crate::fleet;
 use crate::support::{Lab, Node, PATIENCE};
 
@@ -64,7 +64,7 @@ fn kill_when_idle(client: &Client, victim: &mut Node) -> Duration {
 
 /// Publishes one message at a time, until one is confirmed more than `span` after `start`.
 fn longest_gap(client: &Client, start: Instant, span: Duration) -> Duration {
-    let (runtime, options) = (fleet::runtime(), PublishOptions::default().timeout(PATIENCE));
+    let (runtime, options) = (runtime(), PublishOptions::default().timeout(PATIENCE));
     let (mut confirmed, mut longest) = (start, Duration::ZERO);
     while confirmed < start + span {
         runtime.block_on(client.publish("failover", vec![0; 100], &options)).unwrap();

@@ -4,8 +4,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use redy::{Client, Status};
-use tokio::runtime::{self, Runtime};
 
+use crate::common::runtime;
 use crate::support::{Cluster, Lab, Traffic};
 
 /// The size of the fleet in most benchmarks.
@@ -50,10 +50,6 @@ pub fn distribute(cluster: &Cluster, name: &str, content: &[u8]) -> Duration {
     let started = Instant::now();
     await_all(cluster, name, |status| status.artifacts.iter().any(|it| it.hash == hash));
     started.elapsed()
-}
-
-pub fn runtime() -> Runtime {
-    runtime::Builder::new_current_thread().enable_all().build().unwrap()
 }
 
 /// One of the interface counters, summed over all hosts.

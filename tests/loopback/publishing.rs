@@ -136,3 +136,13 @@ fn status_4_is_settled_by_a_retry_with_the_same_id() {
     let log = cluster.common_log();
     assert_eq!(messages(&log).map(|it| it.seq).collect::<Vec<_>>(), [Some(seq)]);
 }
+
+#[test]
+fn lines_keep_every_byte_but_their_newline() {
+    let cluster = ring_of(1);
+    let input = b"\xef\xbb\xbfone\r\n\n  \nK\xfcche\0\n\nlast";
+    let seqs = cluster[0].feed("publish a --lines --qos Majority", input).finish().exits(0).seqs();
+    assert_eq!(seqs.len(), 6);
+    let output = cluster[0].run("subscribe a --from start --count 6").exits(0);
+    assert_eq!(output.stdout, [&input[..], b"\n"].concat());
+}

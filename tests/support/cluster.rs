@@ -22,7 +22,12 @@ pub struct Cluster {
 impl Cluster {
     /// Voters on loopback, with a cluster name and ports of their own.
     pub fn on_loopback(size: usize) -> Self {
-        let directory = TempDir::with_prefix(PREFIX).unwrap();
+        Self::on_loopback_under(size, &std::env::temp_dir())
+    }
+
+    /// The same, with their data under `parent`.
+    pub fn on_loopback_under(size: usize, parent: &Path) -> Self {
+        let directory = TempDir::with_prefix_in(PREFIX, parent).unwrap();
         let nodes = (0..size).map(|i| Node::new(format!("n{i}"), directory.path(), None)).collect();
         let reservation = UdpSocket::bind("127.0.0.1:0").unwrap();
         let port = reservation.local_addr().unwrap().port();

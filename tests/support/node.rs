@@ -71,6 +71,11 @@ impl Node {
         self
     }
 
+    /// A setting that it has been given.
+    pub fn setting(&self, key: &str) -> &toml::Value {
+        &self.settings[key]
+    }
+
     /// Changes the settings that a piece of a configuration file has.
     pub fn configure(&mut self, toml: &str) -> &mut Self {
         let mut tables = vec![(String::new(), toml.parse::<toml::Table>().unwrap())];

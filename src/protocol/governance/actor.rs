@@ -194,3 +194,25 @@ impl Lane {
         Completion { action, outcome, value, rule: rule.clone(), id: order.id, decision: *seq }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Rng;
+    use crate::protocol::ledger::Order;
+
+    #[test]
+    fn an_order_is_abandoned_once_2048_wait_behind_it() {
+        let pending = |id| {
+            let (action, value, inputs) = ("bell".to_owned(), true.into(), BTreeMap::new());
+            let order = Order { action, value, inputs, id: Id(id), each: true };
+            Pending { seq: Some(Seq(id)), rule: "ring".to_owned(), order }
+        };
+        let (queue, mut completions) = (VecDeque::from_iter((0..=2048).map(pending)), Vec::new());
+        let mut rng = Rng::new(0);
+        let mut cx = Context::new(Time::ZERO, &mut rng, &[]);
+        assert_eq!(Lane::default().next(&mut cx, &queue, &mut completions), Some(&queue[1]));
+        let concluded = Vec::from_iter(completions.iter().map(|it| (it.id, it.outcome)));
+        assert_eq!(concluded, [(Id(0), Outcome::Abandoned)]);
+    }
+}

@@ -240,3 +240,23 @@ fn move_where(from: &mut VecDeque<Held>, to: &mut VecDeque<Held>, moves: impl Fn
     moved.make_contiguous().sort_by_key(|held| held.arrived);
     (*from, *to) = (kept, moved);
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_queue_drops_the_oldest_reading_of_a_source_and_never_a_clients() {
+        let mut intake = Intake::default();
+        intake.set_duty(["air".to_owned()].into(), false);
+        let mut admit = |id, pushed| {
+            let reading = Reading::new("air".to_owned(), true.into(), Id(id));
+            intake.admit(Time::ZERO, Reading { pushed, ..reading }, false)
+        };
+        assert!((0..4096).all(|id| admit(id, id == 0)));
+        assert!(!admit(4096, false));
+        assert!(intake.is_full());
+        let first = [(); 2].map(|()| intake.next_waiting().unwrap().reading.id);
+        assert_eq!(first, [Id(0), Id(2)]);
+    }
+}

@@ -130,3 +130,14 @@ fn the_quietest_subsystems_are_forgotten_before_a_snapshot_outgrows_its_limit() 
     log.claim("b", "0", 0, 100);
     assert_eq!(log.get("0").principal.as_ref().unwrap().wait_ms, 700);
 }
+
+#[test]
+fn a_subsystem_keeps_its_latest_1024_values() {
+    let mut log = Log::default();
+    log.claim("a", "s", 0, 100);
+    for unit in 0..=1024 {
+        log.read("a", "s", &format!("u{unit}"), json!(1));
+    }
+    let values = log.get("s").inputs.latest_values();
+    assert_eq!((values.len(), values.contains_key("u0")), (1024, false));
+}

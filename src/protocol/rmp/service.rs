@@ -53,7 +53,9 @@ pub enum Refusal {
     #[error("the ring is too busy to take more; retry, or raise --timeout")]
     Busy,
     /// The outbox is at its limit.
-    #[error("the outbox is full; it empties when this node reaches a quorum")]
+    #[error(
+        "the outbox is full; it empties when this node reaches a quorum, or raise `storage.outbox`"
+    )]
     OutboxFull,
     /// The same publisher's earlier submission was refused.
     #[error("an earlier message of this stream was refused")]

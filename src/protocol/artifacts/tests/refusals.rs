@@ -153,3 +153,14 @@ fn a_key_and_a_signature_made_by_the_minisign_tool_are_accepted() {
     assert_eq!(policy.check(&Manifest { version: 5, ..removal }), Err(Refusal::BadSignature));
     assert_eq!("RW".parse::<TrustedKey>().err(), Some(InvalidKey));
 }
+
+#[test]
+fn a_node_follows_eight_rollouts_at_a_time() {
+    let mut fleet = Fleet::new(1, 1, LAN);
+    for number in (0..8).chain([0]) {
+        fleet.survey(0, &format!("a{number}"));
+    }
+    assert!(fleet.nodes[0].artifacts.survey(fleet.now, &name("ninth")).is_none());
+    fleet.run(5 * SECOND);
+    fleet.survey(0, "ninth");
+}
