@@ -68,7 +68,7 @@ impl common::Benchmark for Benchmark {
             }
             Self::Rules => {
                 compare(table, "Rules, loaded and given 20 readings", 199, rules::resting);
-                compare(table, "Rules that all start and end", 199, rules::firing);
+                compare(table, "Rules that one reading fires", 199, rules::firing);
                 compare(table, "Bytes in the conditions of 50 rules", 100, rules::length);
                 compare(table, "Nesting of the conditions of 50 rules", 3, rules::nesting);
                 compare(table, "Items in each of 200 readings", 25, rules::items);

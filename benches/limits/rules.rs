@@ -15,9 +15,7 @@ const END: &str = "[[rule]]\nname = 'end'\nwhen = 'end'\naction = 'sink'\nvalue 
 /// readings, in turn.
 fn evaluate(units: usize, conditions: &[String], readings: &[String]) -> Duration {
     let rule = |(name, when)| {
-        format!(
-            "[[rule]]\nname = '{name}'\nwhen = '{when}'\naction = 'sink'\nvalue = 1\nclear_value = 0\n"
-        )
+        format!("[[rule]]\nname = '{name}'\nwhen = '{when}'\naction = 'sink'\nvalue = 1\n")
     };
     let rules = conditions.iter().enumerate().map(rule).collect::<String>() + END;
     let tables: String = (0..units).map(|unit| format!("[detection.u{unit}]\n")).collect();
@@ -62,7 +60,7 @@ pub fn resting(rules: usize) -> Duration {
 }
 
 pub fn firing(rules: usize) -> Duration {
-    evaluate(1, &copies(rules, "u0 > 30"), &["31.5", "21.5"].map(str::to_owned))
+    evaluate(1, &copies(rules, "u0 > 30"), &copies(1, "31.5"))
 }
 
 pub fn length(bytes: usize) -> Duration {

@@ -3,12 +3,14 @@
 mod ids;
 mod position;
 mod qos;
+mod text;
 mod time;
 mod topic;
 
 pub use ids::{BootId, NodeId, RingId};
 pub use position::{Cursor, Epoch, InvalidCursor, Position, Seq};
 pub use qos::{InvalidQos, Qos};
+pub use text::printable;
 pub use time::Time;
 pub use topic::{Filter, InvalidFilter, InvalidTopic, OWN_TOPICS, check_topic, is_own_topic};
 

@@ -53,7 +53,6 @@ impl ArtifactHost {
             self.hook.iter().for_each(Hook::wake);
             has_changed |= matches!(event, Event::Complete(_) | Event::Removed(_));
             match event {
-                Event::Ready => {}
                 Event::Complete(it) => {
                     info!(artifact = %it.name, version = it.version, "installed")
                 }

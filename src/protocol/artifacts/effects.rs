@@ -21,8 +21,6 @@ const BACKLOG: usize = 32;
 
 #[derive(Debug)]
 pub enum Event {
-    /// The node has compared with its peers, and takes puts.
-    Ready,
     /// This version is now complete, verified and durable here.
     Complete(Arc<Manifest>),
     /// This tombstone is now durable here.

@@ -9,6 +9,7 @@ use super::catalog::{self, Catalog, Digest};
 use super::effects::Effects;
 use super::fetch::Fetch;
 use super::manifest::Fingerprint;
+use super::queue::{Queue, rank};
 use super::{ArtifactName, Manifest, Record};
 use crate::model::Time;
 use crate::protocol::trickle::Neighbour;
@@ -17,16 +18,18 @@ use crate::wire::proto::artifacts as proto;
 /// How many transfers run at once. Only one of them may be large.
 const MAX_RUNNING: usize = 4;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Fetches {
-    fetches: BTreeMap<ArtifactName, Fetch>,
+    /// Those that have had a turn, or of which a peer has spoken. A name is here or in `queue`.
+    active: BTreeMap<ArtifactName, Fetch>,
+    queue: Queue,
     /// Versions that are not being fetched, of which chunks may be on disk.
     leftovers: BTreeMap<ArtifactName, Fingerprint>,
 }
 
 impl Fetches {
     pub fn new(records: &[Record]) -> Self {
-        let mut fetches = Self { fetches: BTreeMap::new(), leftovers: BTreeMap::new() };
+        let mut fetches = Self::default();
         for record in records {
             let damaged = record.current.as_ref().filter(|_| record.damaged);
             if let Some(manifest) = record.partial.as_ref().or(damaged) {
@@ -41,30 +44,40 @@ impl Fetches {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.fetches.is_empty()
+        self.active.is_empty() && self.queue.first().is_none()
     }
 
     pub fn get(&self, name: &ArtifactName) -> Option<&Fetch> {
-        self.fetches.get(name)
+        self.active.get(name).or_else(|| self.queue.get(name))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Fetch> {
-        self.fetches.values()
+    pub fn active(&self) -> impl Iterator<Item = &Fetch> {
+        self.active.values()
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Fetch> {
-        self.fetches.values_mut()
+    pub fn active_mut(&mut self) -> impl Iterator<Item = &mut Fetch> {
+        self.active.values_mut()
     }
 
     pub fn find(&mut self, fingerprint: Fingerprint) -> Option<&mut Fetch> {
-        self.iter_mut().find(|fetch| fetch.fingerprint == fingerprint)
+        if let Some(name) = self.queue.name_of(fingerprint).cloned() {
+            self.activate(name);
+        }
+        self.active_mut().find(|fetch| fetch.fingerprint == fingerprint)
+    }
+
+    /// `source` holds every version that is being fetched.
+    pub fn add_source(&mut self, now: Time, source: Neighbour) {
+        let all = self.active.values_mut().chain(self.queue.iter_mut());
+        all.for_each(|fetch| fetch.add_source(now, source));
     }
 
     /// The digest that the node will have once every transfer is over.
     pub fn goal(&self, catalog: &Catalog) -> Digest {
         let held = catalog.after("").map(|(fingerprint, manifest)| (&manifest.name, fingerprint));
         let mut goal: BTreeMap<_, _> = held.collect();
-        goal.extend(self.fetches.iter().map(|(name, fetch)| (name, fetch.fingerprint)));
+        let all = self.active().chain(self.queue.iter());
+        goal.extend(all.map(|fetch| (&fetch.manifest.name, fetch.fingerprint)));
         catalog::digest(goal.into_values())
     }
 
@@ -85,7 +98,7 @@ impl Fetches {
             return false;
         }
         let (name, version) = (manifest.name.clone(), manifest.version);
-        match self.fetches.get_mut(&name) {
+        match self.active.get_mut(&name).or_else(|| self.queue.get_mut(&name)) {
             Some(fetch) if fetch.manifest.supersedes(&manifest) => {}
             Some(fetch) if !manifest.supersedes(&fetch.manifest) => fetch.add_source(now, source),
             _ if catalog.has_refused(&manifest) => {}
@@ -93,7 +106,8 @@ impl Fetches {
                 Ok(()) => {
                     info!(artifact = %name, version, size = manifest.size(), "fetching");
                     let resume = self.leftovers.get(&name) == Some(&manifest.fingerprint());
-                    self.fetches.insert(name, Fetch::new(Arc::new(manifest), source, resume));
+                    self.remove(&name);
+                    self.queue.insert(Fetch::new(Arc::new(manifest), source, resume));
                 }
                 Err(refusal) => {
                     warn!(artifact = %name, version, "refused an artifact: {refusal}");
@@ -109,26 +123,31 @@ impl Fetches {
     pub fn installed(&mut self, manifest: &Manifest) -> Option<Fetch> {
         self.leftovers.remove(&manifest.name);
         let needless = !self.get(&manifest.name)?.manifest.supersedes(manifest);
-        needless.then(|| self.fetches.remove(&manifest.name))?
+        needless.then(|| self.remove(&manifest.name))?
     }
 
     /// Gives up the versions that no one has offered for long. Returns whether there were any.
     pub fn abandon(&mut self, now: Time) -> bool {
-        let before = self.fetches.len();
-        self.fetches.retain(|name, fetch| {
+        let before = self.active.len();
+        self.active.retain(|name, fetch| {
             if fetch.is_abandoned(now) {
                 warn!(artifact = %name, version = fetch.manifest.version, "no node offers it any more");
                 self.leftovers.insert(name.clone(), fetch.fingerprint);
             }
             !fetch.is_abandoned(now)
         });
-        self.fetches.len() < before
+        self.active.len() < before
     }
 
     /// Runs the smallest transfers. A small file never waits for a large one, and all the nodes on
     /// a link pick the same ones, so they share each multicast.
     pub fn schedule(&mut self, now: Time, ring_busy: bool, effects: &mut Effects) {
-        let mut fetches: Vec<_> = self.iter_mut().collect();
+        while let Some(next) = self.queue.first()
+            && self.active().filter(|it| it.can_run() && rank(it) < *next).count() < MAX_RUNNING
+        {
+            self.activate(next.1.clone());
+        }
+        let mut fetches: Vec<_> = self.active_mut().collect();
         fetches.sort_by_key(|fetch| fetch.manifest.size());
         let mut turns = MAX_RUNNING;
         for fetch in fetches {
@@ -140,5 +159,14 @@ impl Fetches {
                 fetch.pause();
             }
         }
+    }
+
+    fn activate(&mut self, name: ArtifactName) {
+        let fetch = self.queue.remove(&name);
+        self.active.extend(fetch.map(|fetch| (name, fetch)));
+    }
+
+    fn remove(&mut self, name: &ArtifactName) -> Option<Fetch> {
+        self.active.remove(name).or_else(|| self.queue.remove(name))
     }
 }

@@ -18,6 +18,7 @@ mod machine;
 mod manifest;
 mod name;
 mod policy;
+mod queue;
 mod ranges;
 mod reconciler;
 mod serve;

@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::Manifest;
 use super::catalog::{Catalog, Digest};
 use super::comparison::Comparison;
-use super::effects::{Effects, Event};
+use super::effects::Effects;
 use super::fetches::Fetches;
 use super::introduction::Introduction;
 use crate::model::{NodeId, Rng, Time};
@@ -115,7 +115,7 @@ impl Reconciler {
                 fetches.offer(now, latest, from, catalog, effects);
             }
             if !fetches.is_empty() && digest == fetches.goal(catalog) {
-                fetches.iter_mut().for_each(|fetch| fetch.add_source(now, from));
+                fetches.add_source(now, from);
                 self.ahead.insert(digest);
             }
         }
@@ -214,13 +214,9 @@ impl Reconciler {
     pub fn advance(&mut self, now: Time, rng: &mut Rng, catalog: &Catalog, effects: &mut Effects) {
         self.comparisons.retain_mut(|comparison| comparison.advance(now, catalog, effects));
 
-        let was_ready = self.is_ready();
         let silent =
             self.introduction.advance(now, self.advertiser.peers(), !self.comparisons.is_empty());
         self.direct.extend(silent.into_iter().map(|address| (address, Reply::Always)));
-        if self.is_ready() && !was_ready {
-            effects.events.push_back(Event::Ready);
-        }
 
         self.latest.take_if(|(_, until)| *until <= now);
         self.advertiser.handle_timeout(now, rng);

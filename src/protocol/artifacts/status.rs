@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::manifest::{decode_version, encode_version};
 use super::{ArtifactName, Content, Refusal};
-use crate::model::{MAX_NAME, NodeId};
+use crate::model::{MAX_NAME, NodeId, printable};
 use crate::wire::proto::artifacts::{Report, report};
 
 /// The longest reason for a refusal that is taken from another node, in characters.
@@ -88,9 +88,6 @@ impl From<NodeStatus> for Report {
 
 impl From<Report> for NodeStatus {
     fn from(report: Report) -> Self {
-        // The text ends up on a terminal.
-        let printable =
-            |text: &str, limit| text.chars().filter(|c| !c.is_control()).take(limit).collect();
         let progress = |report::Progress { version, received, size }| Progress {
             version,
             received: received.min(size),

@@ -11,7 +11,7 @@ fn a_small_artifact_crosses_a_link_at_once_and_then_all_is_quiet() {
     let took = fleet.converge(0.2, "rules/greenhouse", b"on");
     assert!(matches!(
         fleet.nodes[3].events[..],
-        [Event::Ready, Event::Complete(_), Event::Committed { version: 1, result: Ok(()), .. }]
+        [Event::Complete(_), Event::Committed { version: 1, result: Ok(()), .. }]
     ));
 
     fleet.run(5 * SECOND);

@@ -1,21 +1,23 @@
 //! The state machine that the node drives.
 
+mod puts;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::warn;
 
+pub use self::puts::PutError;
 use super::catalog::Catalog;
 use super::effects::Effects;
 use super::fetch::Fetch;
 use super::fetches::Fetches;
-use super::manifest::MAX_SIGNATURE;
 use super::reconciler::{Holdings, Reconciler};
 use super::serve::{Server, poll_tag};
 use super::survey::Surveys;
 use super::{
-    ArtifactName, Done, Event, Job, Manifest, NodeStatus, Outcome, Policy, Record, Refusal,
-    Rollout, Staged, Stats, Status, Warning, Work, comparison,
+    ArtifactName, Done, Event, Job, Manifest, NodeStatus, Outcome, Policy, Record, Rollout, Stats,
+    Status, Warning, Work, comparison,
 };
 use crate::model::{NodeId, Rng, Time};
 use crate::protocol::trickle::{self, Neighbour};
@@ -37,23 +39,6 @@ pub struct Settings {
     pub policy: Policy,
     /// The largest encoded [`Frame`] that fits a datagram.
     pub frame_room: usize,
-}
-
-/// Why a put or a removal was not made.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum PutError {
-    #[error("the node has not yet compared its artifacts with its peers; try again in a moment")]
-    NotReady,
-    #[error("the disk is behind with its work; try again in a moment")]
-    Busy,
-    #[error("the next version is {next}, not {given}; another put came in between, so try again")]
-    WrongVersion { given: u64, next: u64 },
-    #[error("the artifact has reached the highest version there is; use another name")]
-    OutOfVersions,
-    #[error("the signature is longer than {MAX_SIGNATURE} bytes; shorten its comments")]
-    SignatureTooLong,
-    #[error("the artifact is refused: {0}")]
-    Refused(#[from] Refusal),
 }
 
 /// One node's part in spreading artifacts.
@@ -113,51 +98,6 @@ impl Artifacts {
         self.ring_busy_until = now + RING_BUSY_FOR;
     }
 
-    /// Whether puts are taken. [`Event::Ready`] says when this becomes true.
-    pub fn is_ready(&self) -> bool {
-        self.reconciler.is_ready()
-    }
-
-    /// The node knows of addresses at which there may be peers.
-    pub fn expect_peers(&mut self) {
-        self.reconciler.expect_peers();
-    }
-
-    /// The version that a put or a removal would take now.
-    pub fn next_version(&self, name: &ArtifactName) -> Result<u64, PutError> {
-        if !self.is_ready() {
-            return Err(PutError::NotReady);
-        }
-        self.catalog.highest_version(name).checked_add(1).ok_or(PutError::OutOfVersions)
-    }
-
-    /// Puts staged content, or with `None` removes the artifact. Unless this fails, an
-    /// [`Event::Committed`] follows.
-    pub fn commit(
-        &mut self,
-        name: ArtifactName,
-        version: u64,
-        staged: Option<Staged>,
-        signature: Option<String>,
-    ) -> Result<(), PutError> {
-        let next = self.next_version(&name)?;
-        if version != next {
-            return Err(PutError::WrongVersion { given: version, next });
-        }
-        if signature.as_ref().is_some_and(|signature| signature.len() > MAX_SIGNATURE) {
-            return Err(PutError::SignatureTooLong);
-        }
-        if self.effects.has_backlog() {
-            return Err(PutError::Busy);
-        }
-        let content = staged.map(|staged| staged.content);
-        let manifest = Arc::new(Manifest { name, version, content, signature });
-        self.catalog.admit(&manifest)?;
-        let ticket = self.effects.new_ticket();
-        self.effects.submit(ticket, &manifest, Work::Commit { staged });
-        Ok(())
-    }
-
     /// Checks a chunk of the held version on disk. If it has rotted, it is fetched again.
     pub fn verify(&mut self, name: &ArtifactName, index: u64) {
         let held = self.catalog.get(name).filter(|held| index < held.layout().chunks());
@@ -193,7 +133,7 @@ impl Artifacts {
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = Warning> {
-        self.catalog.warnings().chain(self.fetches.iter().filter_map(Fetch::warning))
+        self.catalog.warnings().chain(self.fetches.active().filter_map(Fetch::warning))
     }
 
     pub fn stats(&self) -> Stats {
@@ -289,7 +229,8 @@ impl Artifacts {
                 self.server.handle_read(*ticket, *index, None);
             }
             (_, result) => {
-                if let Some(fetch) = self.fetches.iter_mut().find(|fetch| fetch.ticket == *ticket) {
+                if let Some(fetch) = self.fetches.active_mut().find(|fetch| fetch.ticket == *ticket)
+                {
                     fetch.handle_done(now, Done { job: done.job, result }, &mut self.effects);
                 }
             }
@@ -299,13 +240,13 @@ impl Artifacts {
 
     /// When [`Self::handle_timeout`] is next due.
     pub fn poll_timeout(&self) -> Time {
-        let fetches = self.fetches.iter().filter_map(Fetch::poll_timeout);
+        let fetches = self.fetches.active().filter_map(Fetch::poll_timeout);
         let others = self.server.poll_timeout().into_iter().chain(self.surveys.poll_timeout());
         fetches.chain(others).fold(self.reconciler.poll_timeout(), Time::min)
     }
 
     pub fn handle_timeout(&mut self, now: Time, rng: &mut Rng) {
-        for fetch in self.fetches.iter_mut() {
+        for fetch in self.fetches.active_mut() {
             if let Some(last_source) = fetch.handle_timeout(now, &mut self.effects) {
                 self.reconciler.search(now, rng, Some(last_source));
             }
