@@ -5,11 +5,11 @@
 
 mod address;
 pub mod automation;
+mod conflicts;
 mod error;
 mod layers;
 mod locate;
 mod read;
-mod rules;
 mod secrets;
 mod sections;
 mod sources;
@@ -85,9 +85,9 @@ impl Config {
 
     fn from_layers(mut layers: Layers) -> Result<Self, Error> {
         let mut config = read::config(&mut layers)?;
-        // A misspelt key is the likeliest reason for a broken rule, so it is reported first.
+        // A misspelt key is the likeliest reason for a conflict, so it is reported first.
         layers.refuse_unread()?;
-        rules::check(&config, &layers)?;
+        conflicts::check(&config, &layers)?;
         config.secrets = Secrets::read(&config)?;
         Ok(config)
     }

@@ -4,11 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use humantime::format_duration;
 use serde::Serialize;
-use tokio::time::timeout;
 
-use super::{TlsError, exec, file, http, mqtt};
+use super::{TlsError, exec, file, http, mqtt, within};
 use crate::config::automation::{Action, Target};
 use crate::model::Seq;
 use crate::protocol::ledger::{Datum, Id, Order, Pending};
@@ -83,7 +81,6 @@ impl Actuator {
                 }
             }
         };
-        let late = |_| format!("it timed out after {}", format_duration(self.timeout));
-        timeout(self.timeout, attempt).await.map_err(late)?
+        within(self.timeout, attempt).await
     }
 }

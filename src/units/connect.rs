@@ -76,7 +76,7 @@ fn client_config(Tls { ca_file, cert_file, key_file }: &Tls) -> Result<ClientCon
     {
         return Err(TlsError::NoAuthorities);
     }
-    #[allow(deprecated, reason = "it lacks post-quantum keys, but needs no second C library")]
+    #[expect(deprecated, reason = "it lacks post-quantum keys, but needs no second C library")]
     let builder = ClientConfig::builder_with_provider(ring::default_provider().into())
         .with_safe_default_protocol_versions()
         .expect("the provider has the default versions")

@@ -13,10 +13,13 @@ mod poll;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
+use humantime::format_duration;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use self::actuator::Actuator;
 pub use self::actuator::Fence;
@@ -97,4 +100,14 @@ impl Units {
         });
         Ok((actuators.collect::<Result<_, _>>()?, session))
     }
+}
+
+/// Fails a poll or an attempt that takes longer than `limit`.
+async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, String>>,
+) -> Result<T, String> {
+    timeout(limit, work)
+        .await
+        .map_err(|_| format!("it timed out after {}", format_duration(limit)))?
 }

@@ -3,11 +3,10 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use humantime::format_duration;
 use tokio::sync::{mpsc, watch};
-use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio::time::{MissedTickBehavior, interval};
 
-use super::{News, exec, file};
+use super::{News, exec, file, within};
 use crate::config::automation::Probe;
 
 pub struct Poller {
@@ -44,8 +43,7 @@ impl Poller {
                     Probe::Exec(command) => exec::output(command).await,
                 }
             };
-            let late = |_| Err(format!("it timed out after {}", format_duration(self.timeout)));
-            let result = timeout(self.timeout, read).await.unwrap_or_else(late);
+            let result = within(self.timeout, read).await;
             let had_trouble = std::mem::replace(&mut trouble, result.clone().err()).is_some();
             let unit = || self.unit.clone();
             // Sending fails only when the daemon stops, which ends this task too.

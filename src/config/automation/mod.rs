@@ -14,6 +14,9 @@ pub(super) use self::read::read;
 use super::sections::duration;
 use super::{Secret, Url};
 
+/// Of each kind.
+pub const MAX_UNITS: usize = 256;
+
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Automation {
     pub subsystem: Subsystem,

@@ -11,8 +11,6 @@ use crate::config::secrets::{read_password, read_token};
 use crate::config::values::{self, Parsed, or_none};
 use crate::model::{Filter, MAX_NAME, check_topic};
 
-/// Of each kind.
-const MAX_UNITS: usize = 256;
 const SHORTEST: Duration = Duration::from_millis(10);
 const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
 

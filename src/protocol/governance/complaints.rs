@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::model::Time;
+use crate::model::{Time, printable};
 
 /// A problem that has passed is shown for this long, and one that lasts is logged this often.
 const MEMORY: Duration = Duration::from_secs(60);
@@ -31,8 +31,8 @@ struct Complaint {
 
 impl Complaints {
     pub fn raise(&mut self, now: Time, subject: Subject, text: &str) {
-        // It may quote a reading, and ends up on a terminal.
-        let text: String = text.chars().filter(|c| !c.is_control()).take(MAX_TEXT).collect();
+        // It may quote a reading.
+        let text = printable(text, MAX_TEXT);
         let last_logged = self.0.get(&subject).map(|earlier| earlier.logged);
         let logged = last_logged.filter(|&at| now.since(at) < MEMORY).unwrap_or_else(|| {
             tracing::warn!("{text}");

@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::connect::Connector;
 use super::{Fence, News, TlsError};
 use crate::config::Secret;
-use crate::config::automation::{Detection, Mqtt, Source};
+use crate::config::automation::{Detection, MAX_UNITS, Mqtt, Source};
 use crate::model::Filter;
 use crate::protocol::governance::MAX_RAW;
 
@@ -35,7 +35,7 @@ const KEEP_ALIVE_SECONDS: u16 = 10;
 /// With the longest topic, this still leaves a payload that is seen to be too long.
 const MAX_PACKET: usize = MAX_RAW + 2 * (u16::MAX as usize);
 /// Each action unit has one order under way at most.
-const MAX_ORDERS: usize = 256;
+const MAX_ORDERS: usize = MAX_UNITS;
 
 /// The way to publish.
 #[derive(Clone)]

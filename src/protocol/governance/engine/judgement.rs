@@ -97,7 +97,6 @@ impl Engine {
         };
         let since = error.is_some().then(|| *track.failing_since.get_or_insert(now));
         self.outputs.push(Output::Fault { rule: rule.name.clone(), error });
-        let gives_up = since.zip(self.patience(rule)).map(|(since, patience)| since + patience);
-        gives_up.is_some_and(|at| self.has_come(now, at))
+        since.is_some_and(|since| self.has_failed_too_long(now, rule, since))
     }
 }

@@ -1,7 +1,5 @@
 //! What the passing of time does: `hold` and `stale_after`.
 
-use std::time::Duration;
-
 use super::{Engine, Output, Trigger};
 use crate::model::Time;
 use crate::protocol::governance::rules::Rule;
@@ -61,18 +59,17 @@ impl Engine {
             let can_go_stale = rule.stale_value.is_some() || rule.action.is_none();
             let failing =
                 track.failing_since.filter(|_| can_go_stale && track.state.phase != Phase::Stale);
-            let gives_up =
-                failing.zip(self.patience(rule)).map(|(since, patience)| since + patience);
-            if gives_up.is_some_and(|at| self.has_come(now, at)) {
+            if failing.is_some_and(|since| self.has_failed_too_long(now, rule, since)) {
                 let trigger = self.prompt(now, Cause::Stale);
                 self.evaluate(rule, trigger, None);
             }
         }
     }
 
-    /// The shortest `stale_after` among the rule's inputs.
-    pub(super) fn patience(&self, rule: &Rule) -> Option<Duration> {
-        rule.inputs.iter().filter_map(|input| Some(self.watched.get(input)?.0)).min()
+    /// Whether the rule has been failing for the shortest `stale_after` among its inputs.
+    pub(super) fn has_failed_too_long(&mut self, now: Time, rule: &Rule, since: Time) -> bool {
+        let limits = rule.inputs.iter().filter_map(|input| Some(self.watched.get(input)?.0));
+        limits.min().is_some_and(|limit| self.has_come(now, since + limit))
     }
 
     pub(super) fn wake_by(&mut self, time: Time) {
@@ -80,7 +77,7 @@ impl Engine {
     }
 
     /// Whether `deadline` has come. If not, the engine is due again when it does.
-    pub(super) fn has_come(&mut self, now: Time, deadline: Time) -> bool {
+    fn has_come(&mut self, now: Time, deadline: Time) -> bool {
         if deadline > now {
             self.wake_by(deadline);
         }

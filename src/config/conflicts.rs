@@ -1,4 +1,4 @@
-//! The rules that tie one setting to another.
+//! Settings that are each sound, and do not go together.
 
 use super::error::{Error, Origin};
 use super::layers::Layers;
@@ -10,7 +10,7 @@ const MAX_SOCKET_PATH: usize = 107;
 /// Two settings that do not go together, and what to do about it.
 struct Conflict([&'static str; 2], String);
 
-/// Reports a broken rule at the first of its keys that the user wrote.
+/// Reports a conflict at the first of its keys that the user wrote.
 pub fn check(config: &Config, layers: &Layers) -> Result<(), Error> {
     let checks = [network, reach, limits, api];
     checks.iter().try_for_each(|check| check(config)).map_err(|Conflict(keys, problem)| {
