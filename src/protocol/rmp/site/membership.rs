@@ -196,8 +196,10 @@ impl Rmp {
                 .all(|member| member.id == peer.id || join.heard.contains(&member.id.0));
             let barred =
                 self.membership.drops.get(&peer.id).is_some_and(|drops| now < drops.barred_until);
+            // Since an older Join, its sender may have been admitted, and have left again.
+            let current = Position::from(join.head).seq >= self.log.state().list_seq;
             // An earlier boot that is still in the ring is dropped by a reformation first.
-            proven && !barred && !list.in_ring(peer.id)
+            proven && current && !barred && !list.in_ring(peer.id)
         };
         let mut applicants: Vec<_> = self.membership.applicants.values().filter(eligible).collect();
         applicants.sort_by_key(|applicant| {
