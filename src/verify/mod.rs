@@ -6,8 +6,10 @@
 pub mod cyclon;
 mod diagram;
 mod report;
+pub mod rmp;
 mod route;
 mod search;
+pub mod trace;
 pub mod trickle;
 
 pub use diagram::Diagram;

@@ -28,6 +28,11 @@ pub trait Explain:
         None
     }
 
+    /// Whatever else the model has counted in a search.
+    fn figures(&self) -> BTreeMap<&'static str, Value> {
+        BTreeMap::new()
+    }
+
     /// Whether the model has kept the search from states within its bounds.
     fn was_cut_short(&self) -> bool {
         false
@@ -82,20 +87,21 @@ fn conclude<M: Explain>(
     let finding = |property: &Property<M>| {
         let route = paths.remove(property.name).map(|path| Route::of(model, &path.into_vec()));
         let example = route.and_then(|route| {
-            example(model, property, &route).expect("the model is deterministic")
+            let walk = route.walk(model).expect("the model is deterministic");
+            example(model, property, &route, &walk)
         });
         judge(property, example, complete)
     };
     let properties = properties.iter().map(finding).collect();
-    Report { bounds: model.bounds(), states, complete, properties, figures: BTreeMap::new() }
+    Report { bounds: model.bounds(), states, complete, properties, figures: model.figures() }
 }
 
 /// Checks the properties along one route.
 pub fn replay<M: Explain>(model: &M, route: &Route) -> Result<Report, WrongRoute> {
-    let walked = route.walk(model)?.states.len() as u64;
-    let states = model.states_checked().unwrap_or(walked);
-    let finding = |property| Ok(judge(property, example(model, property, route)?, false));
-    let properties = model.properties().iter().map(finding).collect::<Result<_, _>>()?;
+    let walk = route.walk(model)?;
+    let states = model.states_checked().unwrap_or(walk.states.len() as u64);
+    let finding = |property| judge(property, example(model, property, route, &walk), false);
+    let properties = model.properties().iter().map(finding).collect();
     let (bounds, figures) = (model.bounds(), BTreeMap::new());
     Ok(Report { bounds, states, complete: false, properties, figures })
 }
@@ -105,16 +111,13 @@ fn example<M: Explain>(
     model: &M,
     property: &Property<M>,
     route: &Route,
-) -> Result<Option<Example>, WrongRoute> {
-    let mut walk = route.walk(model)?;
+    Walk { states, actions }: &Walk<M>,
+) -> Option<Example> {
     let sought = property.expectation == Expectation::Sometimes;
-    let found = walk.states.iter().position(|state| (property.condition)(model, state) == sought);
-    Ok(found.map(|steps| {
-        walk.states.truncate(steps + 1);
-        walk.actions.truncate(steps);
-        let route = Route { start: route.start, choices: route.choices[..steps].to_vec() };
-        Example { route, diagram: model.draw(&walk).to_string() }
-    }))
+    let steps = states.iter().position(|state| (property.condition)(model, state) == sought)?;
+    let walk = Walk { states: states[..=steps].to_vec(), actions: actions[..steps].to_vec() };
+    let route = Route { start: route.start, choices: route.choices[..steps].to_vec() };
+    Some(Example { route, diagram: model.draw(&walk).to_string() })
 }
 
 fn judge<M: Model>(property: &Property<M>, example: Option<Example>, complete: bool) -> Finding {

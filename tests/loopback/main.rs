@@ -20,6 +20,7 @@ mod subscribing;
 mod supervision;
 mod takeover;
 mod units;
+mod verify;
 
 use support::{Cluster, Event, messages};
 

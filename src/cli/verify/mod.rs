@@ -1,11 +1,13 @@
 //! `redy verify`, and what its commands share.
 
 mod cyclon;
+mod rmp;
+mod trace;
 mod trickle;
 
 use super::output::{print, print_json};
 use super::{Failure, Global};
-use crate::verify::{self, Explain, Order, Report, Route};
+use crate::verify::Report;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Args {
@@ -13,25 +15,18 @@ pub enum Args {
     Cyclon(cyclon::Args),
     /// Whether a new version reaches every node, and how a node can be left outdated
     Trickle(trickle::Args),
+    /// Whether three sites keep RMP's promises under every placing of a few faults
+    Rmp(rmp::Args),
+    /// Whether real daemons followed RMP's mode table
+    Trace(trace::Args),
 }
 
 pub fn run(args: Args, global: &Global) -> Result<(), Failure> {
     match args {
         Args::Cyclon(args) => cyclon::run(args, global),
         Args::Trickle(args) => trickle::run(args, global),
-    }
-}
-
-/// Searches `model`, or only follows the route that `--replay` gave.
-fn explore(
-    model: impl Explain,
-    order: Order,
-    max_states: Option<usize>,
-    replay: Option<&Route>,
-) -> Result<Report, Failure> {
-    match replay {
-        Some(route) => verify::replay(&model, route).map_err(Failure::usage),
-        None => Ok(verify::search(model, order, max_states)),
+        Args::Rmp(args) => rmp::run(args, global),
+        Args::Trace(args) => trace::run(args, global),
     }
 }
 

@@ -5,6 +5,13 @@ pub const TRACE_TARGET: &str = "redy::modes";
 /// The message of each line of a trace.
 pub const TRACE_MESSAGE: &str = "mode transition";
 
+#[cfg(test)]
+thread_local! {
+    /// The transitions that sites have made on this thread.
+    pub(super) static TAKEN: std::cell::RefCell<std::collections::HashSet<Transition>> =
+        std::cell::RefCell::default();
+}
+
 /// Where a site stands with the token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Mode {
@@ -63,7 +70,8 @@ impl Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     None,
-    /// Asks for the missing packets, and tells the ring of its headway.
+    /// Asks for the missing packets, tells the sender that it has the token, and the ring of its
+    /// headway.
     SendNacks,
     /// Decides how long to hold the token if nothing arrives.
     SetPassAlarm,
@@ -91,6 +99,8 @@ impl Transition {
 
     /// Logs it as the `number`th transition of a boot, for `redy verify trace`.
     pub(super) fn trace(self, boot: u64, number: u64) {
+        #[cfg(test)]
+        TAKEN.with_borrow_mut(|taken| taken.insert(self));
         let (event, condition) = self.event.words();
         tracing::trace!(
             target: TRACE_TARGET,

@@ -4,6 +4,7 @@ mod flow;
 mod levels;
 mod malformed;
 mod membership;
+mod modes;
 mod paper;
 mod safety;
 mod script;
