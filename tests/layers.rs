@@ -1,5 +1,6 @@
 //! Holds the source to the table of modules in `docs/architecture.md`. Test code is exempt.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -101,14 +102,14 @@ fn imports_point_down_the_table() {
 
 #[test]
 fn the_pure_layers_do_no_io_and_read_no_clock() {
-    let mut wrong = Vec::new();
+    let (banned, mut wrong) = (BTreeSet::from_iter(words(IMPURE)), Vec::new());
     for Source { path, code, .. } in sources().iter().filter(|it| PURE.contains(&&*it.module[0])) {
         // Every second piece is a string, in which a word is only a word.
         let code =
             String::from_iter(code.replace("\\\"", "").replace("'\"'", "").split('"').step_by(2));
         // `env!` is read by the compiler.
         let code = code.replace("env!", "");
-        let impure = words(&code).filter(|word| words(IMPURE).any(|it| it == *word));
+        let impure = words(&code).filter(|word| banned.contains(word));
         wrong.extend(impure.map(|word| format!("{} uses {word}", path.display())));
     }
     assert!(wrong.is_empty(), "{wrong:#?}");

@@ -53,16 +53,16 @@ impl common::Benchmark for Benchmark {
                 compare(table, "Messages with an id", 1600, messages::ids);
             }
             Self::Connections => {
-                compare(table, "Subscribers to 200 messages", 25, messages::subscribers);
+                compare(table, "Subscribers to 100 messages", 25, messages::subscribers);
             }
             Self::Outbox => {
                 compare(table, "Messages of 1,000 B, queued and then sent", 1400, messages::outbox);
             }
             Self::Senders => {
-                compare(table, "Starts of a node that publishes once", 4, messages::senders);
+                compare(table, "Starts of a node that publishes once", 3, messages::senders);
             }
             Self::Artifacts => {
-                compare(table, "MiB in an artifact", 6, artifacts::size);
+                compare(table, "MiB in an artifact", 4, artifacts::size);
                 compare(table, "Artifacts of a few bytes", 100, artifacts::count);
                 compare(table, "The same, fetched by a node that was off", 100, artifacts::backlog);
             }

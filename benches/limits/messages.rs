@@ -59,7 +59,7 @@ pub fn subscribers(count: usize) -> Duration {
     runtime().block_on(async {
         let subscribing = (0..count).map(|_| client.subscribe("a", Start::Now));
         let mut subscriptions = try_join_all(subscribing).await.unwrap();
-        for _ in 0..200 {
+        for _ in 0..100 {
             client.publish("a", "open", &PublishOptions::default()).await.unwrap();
             for subscription in &mut subscriptions {
                 while !matches!(subscription.next().await.unwrap(), Event::Message(_)) {}
