@@ -194,10 +194,11 @@ impl Audit {
         let since_joining = lists.skip_while(|(_, list)| !list.members.contains(&leaver.member()));
         let mut without = since_joining.filter(|(_, list)| !list.in_ring(leaver.peer.id));
         let Some((farewell, list)) = without.next() else { return };
-        // A site that has since restarted, been dropped or changed epochs has other ways to catch up.
+        // A site that has restarted or been dropped is no longer waited for, and in a later epoch the
+        // list itself may be void.
         let remains = |other: &&Process| {
             [list, leaver.rmp.list()].iter().all(|list| list.members.contains(&other.member()))
-                && other.rmp.promise() <= leaver.rmp.promise()
+                && other.rmp.promise() <= farewell.epoch
         };
         let lacks = |other: &&Process| other.rmp.entries().all(|entry| entry != farewell);
         if let Some(other) = running(sites).filter(remains).find(lacks) {
