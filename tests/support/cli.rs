@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::{Output, Process, wait_for};
 
 /// The binary that Cargo has built, unless `TEST_BINARY` names another, such as an installed one.
-pub(super) fn binary() -> String {
+pub fn binary() -> String {
     env::var("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_redy").to_owned())
 }
 

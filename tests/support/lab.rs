@@ -147,6 +147,18 @@ impl Lab {
         Arc::clone(&self.hosts[host].namespace)
     }
 
+    /// Frees a host's addresses for a virtual machine on its `tap0`, and returns the MAC to use.
+    pub fn hand_over_to_tap(&self, host: usize) -> String {
+        self.hosts[host].namespace.ip("address flush dev eth0\n\
+             link set eth0 address 02:77:00:00:ff:ff\n\
+             tuntap add tap0 mode tap\n\
+             link add guest type bridge mcast_snooping 0\n\
+             link set eth0 master guest\n\
+             link set tap0 master guest up\n\
+             link set guest up\n");
+        self.hosts[host].mac()
+    }
+
     /// What a host's interface has carried so far.
     pub fn traffic(&self, host: usize) -> Traffic {
         let path = format!("/proc/{}/net/dev", self.hosts[host].namespace.id());

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 pub use actuator::Recorder;
 pub use broker::{Broker, Certificates};
-pub use cli::{Cli, Event, Subscriber, messages, redy};
+pub use cli::{Cli, Event, Subscriber, binary, messages, redy};
 pub use cluster::Cluster;
 pub use lab::{Family, Lab, Traffic};
 pub use load::Load;
@@ -30,14 +30,20 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Waits until `probe` gives a value.
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    wait_within(PATIENCE, what, probe)
+}
+
+/// The same, for the few things that may rightly take longer.
+#[track_caller]
+pub fn wait_within<T>(patience: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
     loop {
         if let Some(value) = probe() {
             return value;
         }
         let waited = started.elapsed();
-        assert!(waited < PATIENCE, "gave up waiting for {what}");
+        assert!(waited < patience, "gave up waiting for {what}");
         // Quick things are noticed quickly, and slow ones are left the processor.
         thread::sleep((waited / 10).clamp(Duration::from_millis(1), Duration::from_millis(100)));
     }

@@ -3,12 +3,13 @@
 use std::fs::{self, File};
 use std::io::{BufRead as _, BufReader, Seek as _, Write as _};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use super::wait_for;
+use super::{PATIENCE, wait_for, wait_within};
 
 /// A running command. Its output goes to files, so it never blocks on a reader.
 pub struct Process {
@@ -110,9 +111,15 @@ impl Process {
 
     /// Waits for it to end.
     #[track_caller]
-    pub fn finish(mut self) -> Output {
+    pub fn finish(self) -> Output {
+        self.finish_within(PATIENCE)
+    }
+
+    /// The same, for a command that may rightly take longer.
+    #[track_caller]
+    pub fn finish_within(mut self, patience: Duration) -> Output {
         let what = format!("`{}` to end", self.description);
-        let status = wait_for(&what, || self.child.try_wait().unwrap());
+        let status = wait_within(patience, &what, || self.child.try_wait().unwrap());
         let description = self.description.clone();
         Output { description, status, stdout: self.stdout(), stderr: self.stderr() }
     }
