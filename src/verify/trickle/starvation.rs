@@ -4,6 +4,7 @@
 //! Every move but [`Move::Wait`] uses something up, so time passes on every cycle.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::iter::successors;
 
 use hdrhistogram::Histogram;
 use rand::{RngExt, SeedableRng};
@@ -86,20 +87,25 @@ impl Search<'_> {
     fn longest_of_all(&mut self) -> Result<u32, Stop> {
         let model = self.model;
         let (mut seen, mut longest) = (HashSet::new(), 0);
-        let mut frontier = VecDeque::from([(model.state(Run::new(&model.0)), Vec::new())]);
-        while let Some((state, moves)) = frontier.pop_front() {
-            self.count_state()?;
+        // Each move that led somewhere new, and the index of the one before it.
+        let mut trail: Vec<(Move, Option<usize>)> = Vec::new();
+        let mut frontier = VecDeque::from([(model.state(Run::new(&model.0)), None)]);
+        while let Some((state, previous)) = frontier.pop_front() {
             for (next, state) in model.next_steps(&state) {
-                let moves = || [&moves[..], &[next]].concat();
                 if state.run.network.is_behind(model.0.watched) {
-                    longest = match self.longest_from(state) {
+                    match self.longest_from(state) {
                         Err(Stop::Cycle(rest)) => {
-                            return Err(Stop::Cycle([moves(), rest].concat()));
+                            let back = successors(Some((next, previous)), |it| Some(trail[it.1?]));
+                            let mut moves: Vec<_> = back.map(|(made, _)| made).collect();
+                            moves.reverse();
+                            return Err(Stop::Cycle([moves, rest].concat()));
                         }
-                        ticks => longest.max(ticks?),
-                    };
+                        ticks => longest = longest.max(ticks?),
+                    }
                 } else if seen.insert(state.key.clone()) {
-                    frontier.push_back((state, moves()));
+                    self.count_state()?;
+                    frontier.push_back((state, Some(trail.len())));
+                    trail.push((next, previous));
                 }
             }
         }
