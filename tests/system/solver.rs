@@ -1,4 +1,4 @@
-//! z3 solves the path conditions of Trickle's witnesses, and the daemon's timer replays its answers.
+//! z3 solves the path conditions of Trickle's witnesses, and the timers replay its answers.
 
 use std::fs;
 use std::process::Command;

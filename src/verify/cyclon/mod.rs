@@ -1,4 +1,4 @@
-//! The membership model of Hafdi, Kriouile and Kriouile (2017), with the daemon's Cyclon at each unit.
+//! The membership model of Hafdi, Kriouile and Kriouile (2017), on the daemon's Cyclon.
 //!
 //! As in the paper, one shuffle happens at a time, and any unit may start the next. An age at the
 //! bound stands for that age or more, so what holds here holds for all ages.

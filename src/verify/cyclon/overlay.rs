@@ -121,12 +121,12 @@ impl Overlay {
         let mut colours = [0u32; MAX_UNITS];
         for _ in 0..2 {
             let before = colours;
-            for unit in 0..self.units {
+            for (unit, own) in colours[..self.units].iter_mut().enumerate() {
                 for (other, colour) in before[..self.units].iter().enumerate() {
                     let link = [self.rows[unit].cells[other].0, self.rows[other].cells[unit].0];
                     let mixed =
                         (colour ^ u32::from(u16::from_le_bytes(link))).wrapping_mul(0x9e37_79b9);
-                    colours[unit] = colours[unit].wrapping_add(mixed ^ mixed >> 15);
+                    *own = own.wrapping_add(mixed ^ mixed >> 15);
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! The network of Bannour, Lapitre and Le Gall (2020), with the daemon's Trickle timer at each node.
+//! The network of Bannour, Lapitre and Le Gall (2020), with the daemon's timer at each node.
 //!
 //! Searches run on whole ticks. [`path_condition`] then says for which real times a witness holds,
 //! and [`check_solution`] runs the timers at one set of such times.

@@ -168,7 +168,7 @@ fn gcd(a: u64, b: u64) -> u64 {
     if b == 0 { a } else { gcd(b, a % b) }
 }
 
-/// Reads `sat`, and then the reply to `get-value`. Its brackets say nothing that the order does not.
+/// Reads `sat`, and then the reply to `get-value`. The brackets add nothing to the order.
 fn parse(answer: &str) -> Result<BTreeMap<&str, Ratio>, Refusal> {
     let lines = answer.lines().map(|line| line.split(';').next().unwrap_or_default()).zip(1..);
     let mut words = lines.flat_map(|(text, line)| {

@@ -80,9 +80,9 @@ fn a_node_can_be_starved_for_ever_under_either_rule() {
 }
 
 /// With Imax = Imin and no delay. By the RFC the worst is a gateway that hears the old version and
-/// gets the new one as an interval begins: it is silent for those 8 ticks, and sends 7 later. By the
-/// paper's rule the other node restarts it just before its t of 7 ticks. That can be done four times
-/// running, as the other's own t falls from 7 to 4.
+/// gets the new one as an interval begins: it is silent for those 8 ticks, and sends 7 later. By
+/// the paper's rule the other node restarts it just before its t of 7 ticks. That can be done four
+/// times running, as the other's own t falls from 7 to 4.
 #[test]
 fn between_two_nodes_the_rule_decides() {
     for (rule, ticks) in [(Rule::Rfc, 8 + 7), (Rule::Paper, 5 * 7)] {
