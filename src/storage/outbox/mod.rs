@@ -94,7 +94,8 @@ impl<D: Disk> Outbox<D> {
         let found = format::open(&disk, PATH)?;
         let mut outbox = Self { disk, submitted: 0, stream: None, weight: 0, stored: None };
         let damage = match found {
-            Ok(found) => outbox.recover(found)?,
+            Ok(found) if has_sound_counters(&found.head) => outbox.recover(found)?,
+            Ok(_) => Some(Damage::at(PATH, 0)),
             Err(damage) => damage.offset.is_some().then_some(damage),
         };
         if damage.is_some() {
@@ -198,6 +199,11 @@ impl<D: Disk> Outbox<D> {
         }
         Ok(())
     }
+}
+
+/// Counters start at 1, and never come near overflowing.
+fn has_sound_counters(head: &pb::Outbox) -> bool {
+    head.first >= 1 && head.first.saturating_add(head.packets) < u64::MAX / 2
 }
 
 /// Replaces the file by one that holds only the pending packets.
