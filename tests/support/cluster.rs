@@ -127,11 +127,18 @@ impl Cluster {
     /// returns that log without the message.
     #[track_caller]
     pub fn common_log(&self) -> Vec<Event> {
+        self.common_log_from(1)
+    }
+
+    /// The same for the log from `seq` on.
+    #[track_caller]
+    pub fn common_log_from(&self, seq: u64) -> Vec<Event> {
         let first = self.running().next().expect("a node is running");
         let end = first.publish("end-of-log now");
-        let mut log = first.log(end);
+        let read = |node: &Node| node.subscribe(&format!("--from {seq}")).through(end);
+        let mut log = read(first);
         for node in self.running().skip(1) {
-            let other = node.log(end);
+            let other = read(node);
             let difference = log.iter().zip(&other).find(|(ours, theirs)| ours != theirs);
             assert_eq!(difference, None, "{} and {} differ", first.name(), node.name());
         }

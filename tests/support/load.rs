@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::{Cli, Cluster, Event, Output, Process, messages, wait_until};
+use super::{Cli, Cluster, Event, Node, Output, Process, messages, wait_until};
 
 /// Each publisher is given a burst of lines, and then a pause.
 const BURST: usize = 20;
@@ -30,6 +30,7 @@ struct Publisher {
 struct Shared {
     stop: AtomicBool,
     confirmed: AtomicUsize,
+    pause: Duration,
 }
 
 /// One `redy publish --lines`, on a topic of its own.
@@ -44,8 +45,14 @@ impl Load {
     /// Starts publishing at every node, and waits until each has had messages confirmed.
     #[track_caller]
     pub fn start(cluster: &Cluster) -> Self {
-        let publishers = cluster.iter().map(|node| Publisher::start(node.name(), Cli::clone(node)));
-        let load = Self { publishers: publishers.collect() };
+        Self::paced(cluster, PAUSE)
+    }
+
+    /// The same, with another pause between bursts.
+    #[track_caller]
+    pub fn paced(cluster: &Cluster, pause: Duration) -> Self {
+        let start = |node: &Node| Publisher::start(node.name(), Cli::clone(node), pause);
+        let load = Self { publishers: cluster.iter().map(start).collect() };
         load.progress(0..cluster.len());
         load
     }
@@ -63,11 +70,17 @@ impl Load {
     /// Stops publishing, and asserts that all nodes have one log, which bears out all that the
     /// publishers were told and holds nothing else. Returns that log.
     #[track_caller]
-    pub fn audit(mut self, cluster: &Cluster) -> Vec<Event> {
+    pub fn audit(self, cluster: &Cluster) -> Vec<Event> {
+        self.audit_from(cluster, 1)
+    }
+
+    /// The same for the log from a seq that was committed before the load started.
+    #[track_caller]
+    pub fn audit_from(mut self, cluster: &Cluster, first: u64) -> Vec<Event> {
         self.progress(0..cluster.len());
         let runs: Vec<_> = self.publishers.iter_mut().flat_map(|it| it.stop().unwrap()).collect();
-        let log = cluster.common_log();
-        assert_eq!(log[0].seq, Some(1), "the log is not whole");
+        let log = cluster.common_log_from(first);
+        assert_eq!(log[0].seq, Some(first), "the log is not whole");
         let mut by_topic = BTreeMap::<&str, Vec<&Event>>::new();
         for message in messages(&log) {
             by_topic.entry(&message.topic).or_default().push(message);
@@ -82,8 +95,8 @@ impl Load {
 }
 
 impl Publisher {
-    fn start(name: &str, cli: Cli) -> Self {
-        let shared = Arc::new(Shared::default());
+    fn start(name: &str, cli: Cli, pause: Duration) -> Self {
+        let shared = Arc::new(Shared { pause, ..Shared::default() });
         let (name, theirs) = (name.to_owned(), Arc::clone(&shared));
         let thread = thread::spawn(move || {
             let mut runs = Vec::new();
@@ -125,7 +138,7 @@ impl Run {
                 // If the publisher has just ended, the next turn notices.
                 stdin.write_all(burst.as_bytes()).ok();
             }
-            thread::sleep(PAUSE);
+            thread::sleep(shared.pause);
         }
         drop(stdin);
         Self { sender: sender.to_owned(), topic, given, output: process.finish() }
