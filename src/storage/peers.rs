@@ -27,6 +27,13 @@ mod tests {
     use crate::sim::disk::{Rot, SimDisk};
 
     #[test]
+    fn the_file_of_the_first_release_is_read() {
+        let disk = SimDisk::new(0);
+        disk.replace(PATH, include_bytes!("../../tests/fixtures/format-1/data/peers")).unwrap();
+        assert_eq!(load(&disk), ["192.0.2.1:7474", "192.0.2.2:7475"].map(|it| it.parse().unwrap()));
+    }
+
+    #[test]
     fn peers_are_remembered_unless_the_file_is_damaged() {
         let disk = SimDisk::new(0);
         let peers = ["192.0.2.1:7400", "[2001:db8::1]:7400"].map(|peer| peer.parse().unwrap());

@@ -5,6 +5,8 @@
 mod addressing;
 mod copies;
 pub mod fields;
+#[cfg(test)]
+mod format_1_tests;
 mod fragments;
 mod handshake;
 mod header;
@@ -21,3 +23,5 @@ pub use link::{Link, Received, Settings, Transmit};
 pub use proto::frame::frame::Kind as Frame;
 pub use report::{Stats, Warning};
 pub use sealing::Key;
+#[cfg(any(test, fuzzing))]
+pub use {header::Header, packing::unpack, sealing::Keyring, sealing::OVERHEAD};

@@ -10,6 +10,7 @@ mod daemon;
 mod demo;
 mod durability;
 mod flood;
+mod format_1;
 mod gossip_checks;
 mod limits;
 mod publishing;
