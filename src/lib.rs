@@ -25,6 +25,11 @@ mod cli;
 mod client;
 mod config;
 mod daemon;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzz;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzz;
 mod model;
 mod node;
 mod protocol;

@@ -1,6 +1,6 @@
 //! Runs nodes on virtual time, network and disks.
 
-mod audit;
+pub mod audit;
 pub mod cyclon;
 pub mod disk;
 pub mod fleet;
@@ -9,4 +9,4 @@ pub mod ring;
 #[cfg(test)]
 mod scenarios;
 pub mod trickle;
-mod world;
+pub mod world;

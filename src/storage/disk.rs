@@ -34,7 +34,7 @@ pub trait Disk: Clone {
     fn salt(&self) -> io::Result<u64>;
 
     /// The contents of a file, or `None` if there is none.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
         let file = match self.open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),

@@ -11,7 +11,7 @@ use crate::wire::proto::storage as pb;
 const VERSION: u32 = 1;
 
 /// The magic, the version and a checksum of both, which tells a later format from a damaged file.
-const PREAMBLE: usize = 16;
+pub const PREAMBLE: usize = 16;
 
 /// The length and the checksum that come before a message.
 pub const FRAME_HEADER: usize = 8;
@@ -51,7 +51,7 @@ pub struct Place {
 impl Place {
     const HEAD: Self = Self { salt: 0, offset: PREAMBLE as u64 };
 
-    fn checksum(self, body: &[u8]) -> [u8; 4] {
+    pub fn checksum(self, body: &[u8]) -> [u8; 4] {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(&self.salt.to_le_bytes());
         hasher.update(&self.offset.to_le_bytes());

@@ -4,7 +4,7 @@ pub mod artifacts;
 mod aside;
 pub mod disk;
 mod error;
-mod format;
+pub mod format;
 mod journal;
 pub mod log;
 pub mod outbox;

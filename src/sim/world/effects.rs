@@ -1,5 +1,6 @@
 //! Drives a node, and carries out what it asks for.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use super::network::host_at;
@@ -134,7 +135,8 @@ impl World {
         while let Some(process) = &mut self.hosts[host].process
             && let Some(transmit) = process.node.poll_transmit(self.now, &mut buffer, MAX_SEGMENTS)
         {
-            let datagrams = buffer.chunks(transmit.segment_size);
+            let tapped = |sent| self.tap.as_mut().map_or(Cow::from(sent), |tap| tap(sent).into());
+            let datagrams: Vec<_> = buffer.chunks(transmit.segment_size).map(tapped).collect();
             for target in transmit.targets {
                 self.sent += datagrams.len() as u64;
                 let (via, receivers): (_, Vec<_>) = match target {
@@ -142,11 +144,12 @@ impl World {
                         (Via::Multicast, self.network.group(host, self.hosts.len()).collect())
                     }
                     Target::Address(address) => {
-                        (Via::Unicast, host_at(address).into_iter().collect())
+                        let host = host_at(address).filter(|&host| host < self.hosts.len());
+                        (Via::Unicast, host.into_iter().collect())
                     }
                 };
                 for to in receivers {
-                    self.carry(host, to, via, datagrams.clone());
+                    self.carry(host, to, via, datagrams.iter().map(AsRef::as_ref));
                 }
             }
         }

@@ -30,6 +30,9 @@ use crate::wire::Via;
 /// An index into [`World::hosts`].
 pub type HostId = usize;
 
+/// Sees each datagram as it is sent, and gives the one that travels in its place.
+pub type Tap = Box<dyn FnMut(&[u8]) -> Vec<u8>>;
+
 /// What a paused process's socket holds.
 const SOCKET_BUFFER: usize = 64;
 
@@ -42,6 +45,7 @@ pub struct World {
     pub sent: u64,
     /// What has happened, if anyone wants to know.
     pub trace: Option<Vec<String>>,
+    pub tap: Option<Tap>,
     now: Time,
     /// By time, and then by order of scheduling.
     agenda: BTreeMap<(Time, u64), Scheduled>,
@@ -89,6 +93,7 @@ impl World {
             network: Network::default(),
             sent: 0,
             trace: None,
+            tap: None,
             now: Time::ZERO,
             agenda: BTreeMap::new(),
             scheduled: 0,

@@ -1,0 +1,3 @@
+#![no_main]
+
+redy_fuzz::target!(redy::fuzz::DATAGRAM);
