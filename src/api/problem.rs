@@ -94,7 +94,7 @@ impl From<Refusal> for Problem {
         let code = match refusal {
             Refusal::NoQuorum => "no_quorum",
             Refusal::Busy => "busy",
-            Refusal::OutboxFull => "outbox_full",
+            Refusal::OutboxFull | Refusal::DiskFailing => "outbox_full",
             Refusal::EarlierRefused => "after_refusal",
             Refusal::Stopping => "stopping",
         };

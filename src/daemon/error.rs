@@ -31,7 +31,12 @@ pub enum Error {
     Rules(#[from] RulesError),
     #[error(transparent)]
     Tls(#[from] units::TlsError),
-    /// A node that started earlier has this one's id.
+    #[error(
+        "this data directory was refused because another node was running with its id, so it is \
+         out of date; empty it, and this node joins as a new one"
+    )]
+    Copy,
+    /// Another node has a better claim to this one's id or name.
     #[error("{0}")]
     Duplicate(wire::Warning),
     #[error("cannot {action}: {source}")]
@@ -51,6 +56,7 @@ impl Error {
             }
             Self::Config(_)
             | Self::KeyRequired(_)
+            | Self::Duplicate(wire::Warning::SameName { .. })
             | Self::Rules(_)
             | Self::Tls(_)
             | Self::Api(ListenError::EmptyToken) => true,

@@ -35,8 +35,9 @@ use self::reload::Reloader;
 use crate::api::{Inbox, Server};
 use crate::config::{self, Config};
 use crate::protocol::governance;
-use crate::storage::RealDisk;
+use crate::storage::{RealDisk, copy_mark};
 use crate::units::Units;
+use crate::wire::Warning;
 
 /// Runs the process's one daemon, until SIGTERM or SIGINT. It calls `load` again at each SIGHUP.
 pub async fn run(
@@ -46,11 +47,20 @@ pub async fn run(
     let reloader = Reloader::new(config, Arc::new(load), Logger::start(&config.log))?;
     let stop = stop_signal()?;
     let disk = RealDisk::lock(&config.node.data_dir)?;
+    if copy_mark::is_set(&disk) {
+        return Err(Error::Copy);
+    }
     let (inbox, requests) = Inbox::new();
     let mut server = Server::new(inbox);
     // Before the log is read, so that a mistake shows at once, and early clients wait their turn.
     listen(&mut server, config).await?;
-    let result = EventLoop::start(config, disk, requests, reloader).await?.run(stop).await;
+    let result = EventLoop::start(config, disk.clone(), requests, reloader).await?.run(stop).await;
+    if let Err(Error::Duplicate(Warning::SameId { .. })) = result
+        && let Err(error) = copy_mark::set(&disk)
+    {
+        tracing::warn!("cannot mark the data directory as a copy: {error}");
+    }
+    drop(disk);
     server.shutdown().await;
     result
 }

@@ -24,8 +24,10 @@ pub struct Transport {
 }
 
 impl Transport {
-    /// An interface that has no address yet is waited for. Any other problem is an error.
-    pub fn open(settings: Settings, has_key: bool) -> Result<Self, Error> {
+    /// An interface that has no address yet is waited for. So is one that does not exist yet, such
+    /// as a USB adapter early in a boot, if the node `is_established`; for a new node that is more
+    /// likely a wrong name. Any other problem is an error.
+    pub fn open(settings: Settings, has_key: bool, is_established: bool) -> Result<Self, Error> {
         let mut transport = Self {
             settings,
             has_key,
@@ -36,6 +38,9 @@ impl Transport {
         };
         match Sockets::bind(&transport.settings) {
             Err(error @ BindError::NoAddress { .. }) => transport.wait(error),
+            Err(error @ BindError::UnknownInterface { .. }) if is_established => {
+                transport.wait(error)
+            }
             bound => transport.adopt(bound?)?,
         }
         Ok(transport)

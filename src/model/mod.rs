@@ -11,7 +11,7 @@ pub use ids::{BootId, NodeId, RingId};
 pub use position::{Cursor, Epoch, InvalidCursor, Position, Seq};
 pub use qos::{InvalidQos, Qos};
 pub use text::printable;
-pub use time::Time;
+pub use time::{Time, up_to};
 pub use topic::{Filter, InvalidFilter, InvalidTopic, OWN_TOPICS, check_topic, is_own_topic};
 
 /// The generator passed into the protocols. Its output depends only on its seed, on any platform.

@@ -3,6 +3,10 @@
 use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;
 
+use rand::RngExt;
+
+use super::Rng;
+
 /// Nanoseconds since an origin that the caller chooses. Unrelated to the wall clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(u64);
@@ -38,4 +42,9 @@ impl Sub<Duration> for Time {
     fn sub(self, duration: Duration) -> Self {
         Self::ZERO + self.since(Self::ZERO + duration)
     }
+}
+
+/// A random duration of at most `limit`.
+pub fn up_to(rng: &mut Rng, limit: Duration) -> Duration {
+    Duration::from_nanos(rng.random_range(0..=limit.as_nanos() as u64))
 }

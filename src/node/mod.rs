@@ -40,7 +40,6 @@ pub struct Node {
     checkup: Checkup,
     /// The list whose voters the link was last given.
     list: Option<Arc<List>>,
-    duplicate: Option<Warning>,
 }
 
 impl Node {
@@ -60,7 +59,7 @@ impl Node {
         };
         let ring = rmp::Boot { identity, log, first, outbox, boot, frame_room, address };
         let mut rmp = Rmp::new(settings.rmp, ring, now);
-        Self {
+        let mut node = Self {
             link,
             cyclon: Cyclon::new(settings.cyclon, id, now, &mut rng),
             artifacts: Artifacts::new(artifacts, &recovered.artifacts, now, &mut rng),
@@ -70,9 +69,10 @@ impl Node {
             neighbourhood: Neighbourhood::default(),
             checkup: Checkup::default(),
             list: None,
-            duplicate: None,
             rng,
-        }
+        };
+        node.follow_list();
+        node
     }
 
     /// Starts afresh from what is stored of the ring. The artifacts go on as they were, since their
@@ -136,14 +136,15 @@ impl Node {
         governor.handle_reading((now, &mut self.rng), unit, raw, origin, time)
     }
 
-    /// Why this node must stop, if one that started earlier has its id.
+    /// Why this node must stop, if another has a better claim to its id or name.
     pub fn duplicate(&self) -> Option<&Warning> {
-        self.duplicate.as_ref()
+        self.link.fatal()
     }
 
     /// What an operator should look into.
     pub fn warnings(&self, now: Time) -> Vec<String> {
-        let mut warnings = Vec::from_iter(self.link.warnings(now).iter().map(ToString::to_string));
+        let mut warnings =
+            Vec::from_iter(self.link.warnings(now).iter().map(|it| self.link.describe(it)));
         warnings.extend(self.rmp.warnings(now).iter().map(ToString::to_string));
         warnings.extend(self.artifacts.warnings().map(|warning| warning.to_string()));
         warnings.extend(self.governor.iter().flat_map(|it| it.warnings(now, &self.rmp)));
@@ -192,7 +193,7 @@ impl Node {
         }
         while let Some(received) = self.link.poll_received() {
             // A copy of a node must not be answered as if it were another one.
-            if received.peer.id != self.rmp.id() && self.duplicate.is_none() {
+            if received.peer.id != self.rmp.id() && self.duplicate().is_none() {
                 self.dispatch(now, received);
             }
         }
@@ -295,13 +296,21 @@ impl Node {
         {
             self.link.send(destination, Frame::Governance(frame));
         }
-        if !self.list.as_ref().is_some_and(|list| Arc::ptr_eq(list, self.rmp.list())) {
-            self.list = Some(self.rmp.list().clone());
-            self.link.set_voters(self.rmp.voters());
-        }
+        self.follow_list();
         while let Some((destination, frame)) = self.rmp.poll_send() {
             self.link.send(destination, Frame::Rmp(frame));
         }
+    }
+
+    fn follow_list(&mut self) {
+        let list = self.rmp.list();
+        if self.list.as_ref().is_some_and(|known| Arc::ptr_eq(known, list)) {
+            return;
+        }
+        let names = list.voters.iter().filter_map(|it| Some((it.address?, it.name.clone())));
+        self.link.set_roster(list.is_voter(self.rmp.id()), names.collect());
+        self.link.set_voters(self.rmp.voters());
+        self.list = Some(list.clone());
     }
 
     /// The link's counts that rise whenever a warning that the node acts on begins.
@@ -314,7 +323,5 @@ impl Node {
         let warnings = self.link.warnings(now);
         // The nodes whose key is unknown may have a ring already.
         self.rmp.hold_founding(warnings.iter().any(|it| matches!(it, Warning::UnknownKey { .. })));
-        let is_second = |it: &Warning| matches!(it, Warning::SameId { we_are_second: true, .. });
-        self.duplicate = self.duplicate.take().or(warnings.into_iter().find(is_second));
     }
 }

@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use rand::RngExt;
-
 use super::trickle::Neighbour;
-use crate::model::{NodeId, Rng, Time};
+use crate::model::{NodeId, Rng, Time, up_to};
 
 /// One step's view of the world.
 ///
@@ -42,7 +40,7 @@ impl<'a> Context<'a> {
 
     /// A random duration of at most `limit`.
     pub fn jitter(&mut self, limit: Duration) -> Duration {
-        Duration::from_nanos(self.rng.random_range(0..=limit.as_nanos() as u64))
+        up_to(self.rng, limit)
     }
 
     /// The overlay peers that multicast may not reach.

@@ -175,6 +175,17 @@ impl SimDisk {
         Some((path.clone(), rot))
     }
 
+    /// Gives this disk a durable copy of another's files.
+    #[cfg(test)]
+    pub fn copy_from(&self, original: &Self) -> io::Result<()> {
+        for (path, _) in original.files() {
+            self.create_dir(crate::storage::disk::parent(&path))?;
+            self.sync_dir("")?;
+            self.replace(&path, &original.read(&path)?.unwrap_or_default())?;
+        }
+        Ok(())
+    }
+
     /// The path and size of every file, sorted.
     pub fn files(&self) -> Vec<(String, u64)> {
         let size = |inode: &Inode| inode.borrow().bytes().len() as u64;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::audit::Violation;
-use super::world::{HostId, Publication, Setup, Stop, World, up_to};
+use super::world::{HostId, Publication, Setup, Stop, World};
+use crate::model::up_to;
 use crate::protocol::artifacts::ArtifactName;
 use crate::protocol::rmp::Role;
 

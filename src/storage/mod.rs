@@ -2,6 +2,7 @@
 
 pub mod artifacts;
 mod aside;
+pub mod copy_mark;
 pub mod disk;
 mod error;
 pub mod format;

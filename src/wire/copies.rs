@@ -20,6 +20,11 @@ const LEASE: Duration = Duration::from_secs(35);
 const CHANCES: u8 = 3;
 /// Copying that ends sooner than this is not worth an operator's attention.
 const WARN_AFTER: Duration = Duration::from_secs(5);
+/// A multicast that comes this long after its copy is late.
+const LATE: Duration = Duration::from_millis(80);
+/// How many more late multicasts than timely ones make it as bad as lost, and the most that count.
+const TOO_OFTEN_LATE: u8 = 3;
+const MAX_LATE: u8 = 8;
 const MAX_REQUESTS: usize = 256;
 
 /// What to tell a sender about its multicast.
@@ -27,6 +32,8 @@ const MAX_REQUESTS: usize = 256;
 pub enum Notice {
     /// It has just been found missing.
     Lost,
+    /// It has just been found to come too late.
+    Late,
     StillLost,
     Heard,
 }
@@ -40,6 +47,7 @@ pub struct Reception {
     heard: Option<Time>,
     copied: Time,
     misses: u8,
+    lateness: Lateness,
     lost: Option<Time>,
     next_notice: Time,
     repeat: Duration,
@@ -66,6 +74,15 @@ impl Reception {
             return None;
         }
         self.multicast_counter = counter;
+        let was_chronic = self.lateness.is_chronic;
+        let late = self.lateness.handle_multicast(now, counter);
+        if self.lateness.is_chronic {
+            return (!was_chronic).then(|| self.lose(now, Notice::Late));
+        }
+        // One that copies have overtaken is no reason to end them.
+        if self.is_lost() && (late || counter < self.copy_counter) {
+            return None;
+        }
         self.heard = Some(now);
         self.misses = 0;
         self.lost.take().map(|_| self.announce(now, Notice::Heard))
@@ -80,12 +97,14 @@ impl Reception {
         self.copied = now;
         if counter > self.multicast_counter {
             self.misses = self.misses.saturating_add(1);
+            self.lateness.awaited.get_or_insert((counter, now));
+        } else {
+            self.lateness.judge(false);
         }
         if self.is_lost() {
             self.repeat(now, Notice::StillLost)
         } else if self.misses >= MISSES {
-            self.lost = Some(now);
-            Some(self.announce(now, Notice::Lost))
+            Some(self.lose(now, Notice::Lost))
         } else if on_request && self.just_heard(now) {
             self.repeat(now, Notice::Heard)
         } else {
@@ -97,10 +116,24 @@ impl Reception {
     pub fn presume_lost(&mut self, now: Time) -> bool {
         let presumed = !self.is_lost() && !self.just_heard(now);
         if presumed {
-            self.lost = Some(now);
-            self.announce(now, Notice::Lost);
+            self.lose(now, Notice::Lost);
         }
         presumed
+    }
+
+    /// Another sender's multicast is late. Returns whether that is news of this one's.
+    pub fn presume_late(&mut self, now: Time) -> bool {
+        let presumed = !self.lateness.is_chronic;
+        if presumed {
+            (self.lateness.score, self.lateness.is_chronic) = (TOO_OFTEN_LATE, true);
+            self.lose(now, Notice::Late);
+        }
+        presumed
+    }
+
+    fn lose(&mut self, now: Time, notice: Notice) -> Notice {
+        self.lost.get_or_insert(now);
+        self.announce(now, notice)
     }
 
     fn just_heard(&self, now: Time) -> bool {
@@ -119,6 +152,35 @@ impl Reception {
             self.next_notice = now + self.repeat;
             notice
         })
+    }
+}
+
+/// Whether multicast comes long after its copies, as on Wi-Fi, where an access point saves it for a
+/// beacon. The token would then be missed, although every datagram may arrive.
+#[derive(Default)]
+struct Lateness {
+    /// The oldest copy whose multicast has not come, and when it came.
+    awaited: Option<(u64, Time)>,
+    score: u8,
+    is_chronic: bool,
+}
+
+impl Lateness {
+    /// Returns whether this one is known to be late.
+    fn handle_multicast(&mut self, now: Time, counter: u64) -> bool {
+        let late = self
+            .awaited
+            .is_some_and(|(awaited, since)| counter <= awaited && now.since(since) > LATE);
+        // A later one shows only that the awaited one was lost.
+        if self.awaited.take_if(|(it, _)| *it <= counter).is_some_and(|(it, _)| it == counter) {
+            self.judge(late);
+        }
+        late
+    }
+
+    fn judge(&mut self, late: bool) {
+        self.score = if late { MAX_LATE.min(self.score + 1) } else { self.score.saturating_sub(1) };
+        self.is_chronic = self.score >= if self.is_chronic { 1 } else { TOO_OFTEN_LATE };
     }
 }
 

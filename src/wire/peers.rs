@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Peer;
 use super::copies::Reception;
+use super::proto::frame::Response;
 use super::replay::Window;
 use crate::model::{BootId, NodeId, Time};
 
@@ -28,22 +30,31 @@ pub struct Session {
     advertises: bool,
     highest_counter: u64,
     heard: Time,
+    /// When it answered, and how long it had run by then.
+    answered: (Time, Duration),
 }
 
 impl Session {
-    pub fn new(now: Time, peer: Peer, advertises: bool, floor: u64, proof: u64) -> Self {
+    pub fn new(now: Time, peer: Peer, response: &Response) -> Self {
         Self {
             peer: Arc::new(peer),
-            window: Window::new(floor),
+            window: Window::new(response.floor),
             reception: Reception::default(),
             hears_us: false,
             hearing_counter: 0,
-            proof,
+            proof: response.nonce,
             superseded: false,
-            advertises,
+            advertises: !response.advertise.is_empty(),
             highest_counter: 0,
             heard: now,
+            answered: (now, Duration::from_micros(response.uptime_micros)),
         }
+    }
+
+    /// How long it has run, if it still does.
+    pub fn uptime(&self, now: Time) -> Duration {
+        let (at, uptime) = self.answered;
+        uptime + now.since(at)
     }
 
     /// Returns whether the datagram is new. Only the newest moves the peer's address.
@@ -88,6 +99,12 @@ impl Peers {
     /// The latest boot of each node.
     pub fn iter(&self) -> impl Iterator<Item = &Session> {
         self.latest.values().map(|boot| &*self.sessions[boot])
+    }
+
+    /// The node that was last heard at `address`.
+    pub fn last_at(&self, address: SocketAddr) -> Option<&Peer> {
+        let there = self.iter().filter(|session| session.peer.address == address);
+        there.max_by_key(|session| session.heard).map(|session| &*session.peer)
     }
 
     /// Adds a boot that has just answered. Returns the one that was forgotten to make room.

@@ -94,6 +94,26 @@ pub enum Rejection {
     BadTag,
 }
 
+impl Rejection {
+    /// Counts it, and returns the warning that it calls for.
+    pub fn count(self, from: SocketAddr, dropped: &mut Dropped) -> Option<Warning> {
+        let (count, warning) = match self {
+            Self::Junk => (&mut dropped.junk, None),
+            Self::Truncated => (&mut dropped.truncated, None),
+            Self::BadTag => (&mut dropped.bad_tag, None),
+            Self::UnknownKey => (&mut dropped.unknown_key, Some(Warning::UnknownKey { from })),
+            Self::OtherCluster => {
+                (&mut dropped.other_cluster, Some(Warning::OtherCluster { from }))
+            }
+            Self::UnknownVersion(version) => {
+                (&mut dropped.unknown_version, Some(Warning::UnknownVersion { from, version }))
+            }
+        };
+        *count += 1;
+        warning
+    }
+}
+
 /// Something that an operator should put right.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Warning {
@@ -105,10 +125,32 @@ pub enum Warning {
     UnknownVersion { from: SocketAddr, version: u8 },
     /// Another running node has our id. Whichever started second should stop.
     SameId { from: SocketAddr, we_are_second: bool },
+    /// Another running node has our name. A voter stays, and of two others the first.
+    SameName { from: SocketAddr, name: Arc<str>, we_yield: bool },
     /// These nodes do not hear our multicast.
     Copying { to: Vec<Arc<str>> },
     /// We do not hear these nodes' multicast.
     NotHearing { from: Vec<Arc<str>> },
+}
+
+impl Warning {
+    /// Whether this node must stop.
+    pub fn is_fatal(&self) -> bool {
+        matches!(
+            self,
+            Self::SameId { we_are_second: true, .. } | Self::SameName { we_yield: true, .. }
+        )
+    }
+
+    /// The address whose datagrams cannot be opened, with which the text then begins.
+    pub(super) fn refused(&self) -> Option<SocketAddr> {
+        match *self {
+            Self::UnknownKey { from }
+            | Self::OtherCluster { from }
+            | Self::UnknownVersion { from, .. } => Some(from),
+            _ => None,
+        }
+    }
 }
 
 impl fmt::Display for Warning {
@@ -136,6 +178,12 @@ impl fmt::Display for Warning {
                  stop {} and empty its data directory",
                 if *we_are_second { "this node" } else { "that node" }
             ),
+            Self::SameName { from, name, we_yield } => write!(
+                f,
+                "{from} is also named {name}, and each node needs a name of its own; give {} \
+                 another node.name or host name",
+                if *we_yield { "this node" } else { "that node" }
+            ),
             Self::Copying { to } => write!(
                 f,
                 "multicast does not reach {}, so this node sends unicast copies; {CHECK}",
@@ -143,7 +191,8 @@ impl fmt::Display for Warning {
             ),
             Self::NotHearing { from } => write!(
                 f,
-                "multicast from {} does not arrive, so this node relies on unicast copies; {CHECK}",
+                "multicast from {} does not arrive, or not in time, so this node relies on unicast \
+                 copies; {CHECK}",
                 from.join(", ")
             ),
         }
@@ -162,36 +211,15 @@ struct Incident {
 }
 
 impl Incidents {
-    pub fn reject(&mut self, now: Time, from: SocketAddr, why: Rejection, dropped: &mut Dropped) {
-        let (count, warning) = match why {
-            Rejection::Junk => (&mut dropped.junk, None),
-            Rejection::Truncated => (&mut dropped.truncated, None),
-            Rejection::BadTag => (&mut dropped.bad_tag, None),
-            Rejection::UnknownKey => (&mut dropped.unknown_key, Some(Warning::UnknownKey { from })),
-            Rejection::OtherCluster => {
-                (&mut dropped.other_cluster, Some(Warning::OtherCluster { from }))
-            }
-            Rejection::UnknownVersion(version) => {
-                (&mut dropped.unknown_version, Some(Warning::UnknownVersion { from, version }))
-            }
-        };
-        *count += 1;
-        if let Some(warning) = warning {
-            self.record(now, from, warning);
-        }
-    }
-
-    pub fn record(&mut self, now: Time, from: SocketAddr, warning: Warning) {
+    /// Returns whether it is time to log a warning of this kind.
+    pub fn record(&mut self, now: Time, from: SocketAddr, warning: Warning) -> bool {
         let kind = discriminant(&warning);
         let earlier = self.0.iter().position(|incident| discriminant(&incident.warning) == kind);
         let logged = earlier
             .map(|index| self.0.remove(index).logged)
-            .filter(|logged| now.since(*logged) < LOG_EVERY)
-            .unwrap_or_else(|| {
-                tracing::warn!("{warning}");
-                now
-            });
-        self.0.push(Incident { warning, from, seen: now, logged });
+            .filter(|logged| now.since(*logged) < LOG_EVERY);
+        self.0.push(Incident { warning, from, seen: now, logged: logged.unwrap_or(now) });
+        logged.is_none()
     }
 
     /// Withdraws the warnings about an address at which a node has now proved itself.

@@ -75,8 +75,12 @@ impl EventLoop {
             Report::Read { reader: Reader::Peer(id), entries } => rmp.handle_read(id, entries),
             Report::Failed { error, retrying } => {
                 self.disk_health.handle_failure(now, &error, retrying);
+                rmp.set_disk_failing(!self.disk_health.is_writable());
             }
-            Report::Recovered => self.disk_health.handle_recovery(),
+            Report::Recovered => {
+                self.disk_health.handle_recovery();
+                rmp.set_disk_failing(false);
+            }
             Report::Damaged(damage) => {
                 warn!("{damage}; opening the log again to repair it");
                 self.begin_restart(now);

@@ -38,7 +38,6 @@ impl EventLoop {
         reloader: Reloader,
     ) -> Result<Self, Error> {
         let mut settings = settings::node(config)?;
-        let transport = Transport::open(settings::network(config), !settings.link.keys.is_empty())?;
         let mut resolved = resolver::spawn(&config.network);
 
         let (log, limits) = (settings::log(config), settings.rmp.limits);
@@ -47,6 +46,9 @@ impl EventLoop {
             move || (peers::load(&disk), Stores::open(disk, log, &limits, random::node_id()));
         let (peers, opened) = spawn_blocking(open).await.expect("opening does not panic");
         let (stores, recovered) = opened?;
+        let (has_key, has_ring) =
+            (!settings.link.keys.is_empty(), recovered.ring.identity.ring.is_some());
+        let transport = Transport::open(settings::network(config), has_key, has_ring)?;
 
         if matches!(config.network.advertise, Some(HostPort::Name(..))) {
             // An address that comes later than this costs a restart of the node.

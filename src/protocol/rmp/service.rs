@@ -57,6 +57,9 @@ pub enum Refusal {
         "the outbox is full; it empties when this node reaches a quorum, or raise `storage.outbox`"
     )]
     OutboxFull,
+    /// The outbox holds messages that the disk fails to take.
+    #[error("the outbox cannot be written; check that the node's disk has room and is healthy")]
+    DiskFailing,
     /// The same publisher's earlier submission was refused.
     #[error("an earlier message of this stream was refused")]
     EarlierRefused,

@@ -117,6 +117,11 @@ impl Stream {
         let start = self.end;
         self.end += packet.weight() as u64;
         self.held.push_back(Held { packet, start, sent: None });
+        self.last()
+    }
+
+    /// The counter of the latest packet.
+    pub fn last(&self) -> u64 {
         self.first + self.held.len() as u64 - 1
     }
 
@@ -300,5 +305,30 @@ impl Stream {
             timeouts: self.timeouts,
             probe: false,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Qos;
+    use crate::protocol::rmp::Batch;
+
+    #[test]
+    fn an_overflowing_buffer_shrinks_the_window_and_scattered_loss_does_not() {
+        let mut stream = Stream::new(Sender::outbox(1), Seq(0), 1);
+        let mut batch = Batch::default();
+        batch.push("bulk", &[0; 60_000], None);
+        let counter = stream.push(Arc::new(Packet::new("a", Qos::Total, Seq(0), batch)));
+        stream.allow_through(counter);
+        (0..50).for_each(|_| stream.window.grow(stream.window.size()));
+        let (id, size) = (PacketId { sender: stream.sender, counter }, stream.window.size());
+        let now = Time::ZERO + Duration::from_secs(1);
+
+        let scattered = [0, 20_000, 40_000].map(|start| pb::Range { start, end: start + 1300 });
+        stream.note_loss(now, id, &scattered);
+        assert_eq!(stream.window.size(), size);
+        stream.note_loss(now, id, &[pb::Range { start: 30_000, end: 60_000 }]);
+        assert!(stream.window.size() < size);
     }
 }

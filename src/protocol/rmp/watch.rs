@@ -30,6 +30,11 @@ impl Watch {
         self.wanted.get_or_insert(now);
     }
 
+    /// Since when a parked token has had reason to move, and has not.
+    pub fn wanted(&self) -> Option<Time> {
+        self.wanted.filter(|_| self.parked)
+    }
+
     pub fn last_seen(&self) -> Option<Time> {
         self.seen
     }

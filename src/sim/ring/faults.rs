@@ -6,11 +6,11 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use crate::model::{NodeId, Rng};
+use crate::model::{NodeId, Rng, up_to};
 use crate::protocol::rmp::Command;
 use crate::sim::audit::Violation;
 use crate::sim::disk;
-use crate::sim::world::{HostId, Network, Stop, World, up_to};
+use crate::sim::world::{HostId, Network, Stop, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {

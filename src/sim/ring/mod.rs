@@ -15,8 +15,8 @@ use rand::{RngExt, SeedableRng};
 use self::faults::{Fault, Nemesis, millis};
 use self::plant::Plant;
 use super::audit::Violation;
-use super::world::{HostId, Network, Publication, World, up_to};
-use crate::model::{Qos, Rng};
+use super::world::{HostId, Network, Publication, World};
+use crate::model::{Qos, Rng, up_to};
 use crate::protocol::rmp::{Doubt, Outcome};
 
 /// How many things are done to a cluster in one run.

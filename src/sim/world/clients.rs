@@ -27,18 +27,21 @@ pub struct Publication {
     pub timeout: Duration,
 }
 
+impl Publication {
+    pub const PLAIN: Self = Self {
+        connection: 0,
+        qos: Qos::Majority,
+        messages: 1,
+        size: 16,
+        queue: false,
+        id: None,
+        timeout: Duration::from_secs(60),
+    };
+}
+
 impl Default for Publication {
     fn default() -> Self {
-        let timeout = Duration::from_secs(60);
-        Self {
-            connection: 0,
-            qos: Qos::Majority,
-            messages: 1,
-            size: 16,
-            queue: false,
-            id: None,
-            timeout,
-        }
+        Self::PLAIN
     }
 }
 

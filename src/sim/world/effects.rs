@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::network::host_at;
-use super::{HostId, Input, Stop, World, up_to};
+use super::{HostId, Input, Stop, World};
+use crate::model::up_to;
 use crate::protocol::rmp::{Body, Event, Job};
 use crate::sim::audit::Violation;
 use crate::storage::Error;
@@ -31,6 +32,9 @@ impl World {
         self.take_governor_effects(host)?;
         self.read_subscription(host)?;
         self.transmit(host);
+        if self.node(host).is_some_and(|node| node.duplicate().is_some()) {
+            self.stop(host, Stop::Kill);
+        }
         self.arm_timers(host)
     }
 
@@ -140,9 +144,10 @@ impl World {
             for target in transmit.targets {
                 self.sent += datagrams.len() as u64;
                 let (via, receivers): (_, Vec<_>) = match target {
-                    Target::Group => {
-                        (Via::Multicast, self.network.group(host, self.hosts.len()).collect())
-                    }
+                    Target::Group => (
+                        Via::Multicast,
+                        self.network.group(self.now, host, self.hosts.len()).collect(),
+                    ),
                     Target::Address(address) => {
                         let host = host_at(address).filter(|&host| host < self.hosts.len());
                         (Via::Unicast, host.into_iter().collect())
@@ -173,7 +178,7 @@ impl World {
         let together = if self.network.jitter.is_zero() { datagrams.len() } else { 1 };
         while !datagrams.is_empty() {
             let datagrams = datagrams.split_off(datagrams.len() - together);
-            let transit = self.network.transit(&mut self.rng, from, to);
+            let transit = self.network.transit(&mut self.rng, from, to, via);
             self.schedule(transit, to, Input::Datagrams { from, via, datagrams });
         }
     }

@@ -12,7 +12,7 @@ mod units;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 
 pub use self::clients::Publication;
 use self::host::Host;
@@ -220,9 +220,4 @@ impl World {
         }
         self.drive(host)
     }
-}
-
-/// A random duration of at most `limit`.
-pub fn up_to(rng: &mut Rng, limit: Duration) -> Duration {
-    Duration::from_nanos(rng.random_range(0..=limit.as_nanos() as u64))
 }

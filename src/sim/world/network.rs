@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
 
 use super::HostId;
-use crate::model::Rng;
+use crate::model::{Rng, Time, up_to};
+use crate::wire::Via;
 
 const FIRST_ADDRESS: u32 = Ipv4Addr::new(10, 0, 0, 1).to_bits();
+const BURST: Duration = Duration::from_millis(200);
 
 pub fn address_of(host: HostId) -> SocketAddr {
     (Ipv4Addr::from_bits(FIRST_ADDRESS + host as u32), 7474).into()
@@ -35,6 +37,10 @@ pub struct Network {
     /// Hosts are dealt out to this many subnets. Multicast stays within one.
     pub subnets: usize,
     pub routing_delay: Duration,
+    /// What is added to the delay of multicast, as by an access point that saves it for a beacon.
+    pub multicast_delay: Duration,
+    /// Each receiver loses all multicast during this share of the spells of `BURST`.
+    pub multicast_bursts: f64,
 }
 
 impl Default for Network {
@@ -49,15 +55,23 @@ impl Default for Network {
             deaf: BTreeSet::new(),
             subnets: 1,
             routing_delay: Duration::ZERO,
+            multicast_delay: Duration::ZERO,
+            multicast_bursts: 0.0,
         }
     }
 }
 
 impl Network {
     /// Who is sent a host's multicast, out of `hosts` in all.
-    pub fn group(&self, from: HostId, hosts: usize) -> impl Iterator<Item = HostId> {
+    pub fn group(&self, now: Time, from: HostId, hosts: usize) -> impl Iterator<Item = HostId> {
         let link = (from % self.subnets..hosts).step_by(self.subnets);
-        link.filter(move |to| *to != from && !self.deaf.contains(to))
+        link.filter(move |to| *to != from && !self.deaf.contains(to) && !self.is_in_burst(now, *to))
+    }
+
+    fn is_in_burst(&self, now: Time, host: HostId) -> bool {
+        let spell = (now.since(Time::ZERO).as_nanos() / BURST.as_nanos()) as u64;
+        self.multicast_bursts > 0.0
+            && Rng::seed_from_u64(spell << 16 | host as u64).random_bool(self.multicast_bursts)
     }
 
     /// How many copies of a datagram arrive.
@@ -69,11 +83,11 @@ impl Network {
         1 + usize::from(happens(self.duplication))
     }
 
-    pub fn transit(&self, rng: &mut Rng, from: HostId, to: HostId) -> Duration {
+    pub fn transit(&self, rng: &mut Rng, from: HostId, to: HostId, via: Via) -> Duration {
         let routed = from % self.subnets != to % self.subnets;
-        let jitter =
-            if self.jitter.is_zero() { self.jitter } else { super::up_to(rng, self.jitter) };
-        self.delay + jitter + if routed { self.routing_delay } else { Duration::ZERO }
+        let jitter = if self.jitter.is_zero() { self.jitter } else { up_to(rng, self.jitter) };
+        let held = if via == Via::Multicast { self.multicast_delay } else { Duration::ZERO };
+        self.delay + jitter + held + if routed { self.routing_delay } else { Duration::ZERO }
     }
 
     /// Cuts `side` off from the rest of the `hosts`, in both directions.

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::{HostId, Input, World, up_to};
+use super::{HostId, Input, World};
+use crate::model::up_to;
 use crate::sim::audit::Violation;
 use crate::storage::Error;
 

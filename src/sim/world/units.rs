@@ -5,7 +5,8 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::{HostId, Input, World, up_to};
+use super::{HostId, Input, World};
+use crate::model::up_to;
 use crate::protocol::governance::{Attempt, Effect, Origin};
 use crate::protocol::ledger::Id;
 use crate::sim::audit::Violation;

@@ -4,6 +4,7 @@ mod receive;
 #[cfg(test)]
 mod tests;
 mod transmit;
+mod twins;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -76,6 +77,9 @@ pub struct Link {
     remembering_since: Time,
     /// The other voters.
     voters: BTreeMap<NodeId, Option<SocketAddr>>,
+    /// Whether this node is a voter, and the names that the roster gives to addresses.
+    votes: bool,
+    names: BTreeMap<SocketAddr, Arc<str>>,
     copy_requests: Requests,
     /// The last sign that multicast works, unless that was long ago.
     multicast_worked: Option<Time>,
@@ -86,6 +90,7 @@ pub struct Link {
 
     stats: Stats,
     incidents: Incidents,
+    fatal: Option<Warning>,
 }
 
 impl Link {
@@ -105,12 +110,15 @@ impl Link {
             strangers: Strangers::default(),
             remembering_since: now,
             voters: BTreeMap::new(),
+            votes: false,
+            names: BTreeMap::new(),
             copy_requests: Requests::default(),
             multicast_worked: None,
             reassembly: Reassembly::default(),
             received: VecDeque::new(),
             stats: Stats::default(),
             incidents: Incidents::default(),
+            fatal: None,
         }
     }
 
@@ -131,6 +139,11 @@ impl Link {
     /// Replaces the voters. An address given here is used only if no other is known.
     pub fn set_voters(&mut self, voters: impl IntoIterator<Item = (NodeId, Option<SocketAddr>)>) {
         self.voters = voters.into_iter().filter(|(node, _)| *node != self.node).collect();
+    }
+
+    /// Says whether this node is a voter, and what the voters at these addresses are called.
+    pub fn set_roster(&mut self, votes: bool, names: BTreeMap<SocketAddr, Arc<str>>) {
+        (self.votes, self.names) = (votes, names);
     }
 
     /// Says where a node may be, until it is heard from.
@@ -169,6 +182,29 @@ impl Link {
         let not_hearing =
             (self.settings.multicast && !from.is_empty()).then_some(Warning::NotHearing { from });
         self.incidents.warnings(now).chain(self.copying_warning(now)).chain(not_hearing).collect()
+    }
+
+    /// Why this node must stop, once it has met a twin with a better claim.
+    pub fn fatal(&self) -> Option<&Warning> {
+        self.fatal.as_ref()
+    }
+
+    /// A warning's text. A node that cannot be understood is named, if one is known at its address.
+    pub fn describe(&self, warning: &Warning) -> String {
+        let name = warning.refused().and_then(|address| {
+            let met = self.peers.last_at(address).map(|peer| &peer.name);
+            met.or(self.names.get(&address))
+        });
+        name.map_or_else(|| warning.to_string(), |name| format!("{name} at {warning}"))
+    }
+
+    fn report(&mut self, now: Time, from: SocketAddr, warning: Warning) {
+        if warning.is_fatal() {
+            self.fatal = Some(warning.clone());
+        }
+        if self.incidents.record(now, from, warning.clone()) {
+            tracing::warn!("{}", self.describe(&warning));
+        }
     }
 
     fn copying_warning(&self, now: Time) -> Option<Warning> {

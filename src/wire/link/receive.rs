@@ -17,7 +17,7 @@ use crate::wire::peers::Session;
 use crate::wire::proto::frame::frame::Control;
 use crate::wire::proto::frame::{self as pb, Challenge, Handshake, Hearing, Response};
 use crate::wire::proto::{decode_address, encode_address};
-use crate::wire::{Destination, Frame, Peer, Via, Warning};
+use crate::wire::{Destination, Frame, Peer, Via};
 
 const MAX_RECEIVED: usize = 1 << 16;
 
@@ -39,7 +39,11 @@ impl Link {
                     self.answer_peer(now, arrival, challenge);
                 }
             }
-            Err(why) => self.incidents.reject(now, from, why, &mut self.stats.dropped),
+            Err(why) => {
+                if let Some(warning) = why.count(from, &mut self.stats.dropped) {
+                    self.report(now, from, warning);
+                }
+            }
         }
     }
 
@@ -85,15 +89,11 @@ impl Link {
             return false;
         }
         self.stats.handshakes += 1;
-        self.incidents.clear(from);
-        let id = NodeId(response.node);
-        if id == self.node {
-            let we_are_second = micros(now.since(self.started)) < response.uptime_micros;
-            self.incidents.record(now, from, Warning::SameId { from, we_are_second });
-        }
-        let peer =
-            Peer { id, boot, name: response.name.into(), address: advertised.unwrap_or(from) };
-        let session = Session::new(now, peer, advertised.is_some(), response.floor, response.nonce);
+        let (id, name) = (NodeId(response.node), response.name.as_str().into());
+        let peer = Peer { id, boot, name, address: advertised.unwrap_or(from) };
+        let session = Session::new(now, peer, &response);
+        self.compare(now, from, &session, response.voter);
+        self.introduce(now, &session);
         if let Some(evicted) = self.peers.insert(session) {
             // Its datagrams could now be replayed, so no earlier floor may be accepted for it.
             self.remembering_since = now;
@@ -127,6 +127,7 @@ impl Link {
             advertise: self.settings.advertise.map(encode_address).unwrap_or_default(),
             floor: self.counters.floor(now, Duration::from_micros(challenge.memory_micros)),
             uptime_micros: micros(now.since(self.started)),
+            voter: self.votes,
         }
     }
 
@@ -171,6 +172,8 @@ impl Link {
                         }
                     }
                     Control::Hearing(it) => self.handle_hearing(now, arrival.header, it.hears),
+                    Control::Introduction(it) => self.handle_introduction(from, &it),
+                    Control::Stay(_) => self.handle_stay(now, from, &peer),
                     Control::Fragment(fragment) => self.handle_fragment(&peer, via, fragment),
                 },
                 Err(_) => self.stats.dropped.malformed += 1,
@@ -215,10 +218,13 @@ impl Link {
 
     fn notify(&mut self, now: Time, sender: NodeId, notice: Notice) {
         let mut nodes = vec![sender];
-        if notice == Notice::Lost {
+        if matches!(notice, Notice::Lost | Notice::Late) {
             // The fault is usually near us, and the ring needs every voter's frames at once.
             nodes.extend(self.voters.keys().filter(|voter| {
-                self.peers.get_mut(**voter).is_none_or(|it| it.reception.presume_lost(now))
+                self.peers.get_mut(**voter).is_none_or(|it| match notice {
+                    Notice::Late => it.reception.presume_late(now),
+                    _ => it.reception.presume_lost(now),
+                })
             }));
         }
         for node in nodes {

@@ -78,6 +78,11 @@ impl Rmp {
         let sure = cx.due(began + fail_after * MAKE_SURE_FOR);
         let result = match goal {
             Goal::Leave if committed && !self.is_voter() && self.has_said_farewell() => Ok(()),
+            // Another voter has left first.
+            Goal::Leave if committed && self.is_voter() && self.list().voters.len() == 1 => {
+                self.membership.left = false;
+                Err(CommandError::Indispensable)
+            }
             Goal::Forget { id, .. } if committed && !self.list().is_voter(id) => Ok(()),
             Goal::Forget { id, name } if sure && self.is_running(id, began) => {
                 Err(CommandError::StillRunning { name })

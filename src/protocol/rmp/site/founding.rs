@@ -1,6 +1,6 @@
 //! Finds a ring or founds one, and keeps different rings apart (rule 10).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rand::RngExt;
@@ -76,9 +76,9 @@ impl Founding {
         }
     }
 
-    /// How many nodes that are willing to vote have met, not counting this one.
-    pub fn candidates(&self) -> usize {
-        self.met.len()
+    /// How many nodes that are willing to vote have met, counting this one, and each name once.
+    pub fn candidates(&self, own_name: &str) -> usize {
+        BTreeSet::from_iter(self.met.values().map(|met| &*met.peer.name).chain([own_name])).len()
     }
 }
 

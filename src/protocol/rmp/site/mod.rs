@@ -269,6 +269,13 @@ impl Rmp {
         self.settings.fail_after.max(self.round_trip.smoothed() * 4)
     }
 
+    /// How long to wait before repeating what the token waits for. One slow pass makes the round
+    /// trip's timeout long, and the token must not be missed during a single wait.
+    fn repeat_after(&self) -> Duration {
+        let limit = (self.settings.fail_after / 6).max(self.round_trip.smoothed() * 3 / 2);
+        self.round_trip.timeout().min(limit)
+    }
+
     fn token_deadline(&self) -> Time {
         // No one repeats a heartbeat for a listener, so it allows for losing some.
         let heartbeats = if self.is_member() { 1 } else { 4 };

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::RngExt;
 
 use super::publishing::Claim;
 use super::{Rmp, StoredOutbox};
-use crate::model::{Qos, Seq};
+use crate::model::{Qos, Seq, Time};
 use crate::protocol::Context;
 use crate::protocol::rmp::stream::Stream;
 use crate::protocol::rmp::{OutboxJob, Packet, Refusal, Sender, Submission};
@@ -28,6 +29,22 @@ pub(super) struct Outbox {
     done: u64,
     /// The counter of the last packet that is the daemon's own.
     last_own: u64,
+    /// The last counter that is synced. Any sooner, a crash could give it to another packet.
+    synced: u64,
+    probation: Probation,
+    /// The disk's last attempt to write failed.
+    failing: bool,
+}
+
+/// A stream from an earlier run waits a moment, in which a cloned node is found out. Its packets
+/// would take the original's counters, and the original's would then be dropped as repeats.
+#[derive(Clone, Copy, Debug, Default)]
+enum Probation {
+    /// It begins with the first quorum.
+    Ahead,
+    Until(Time),
+    #[default]
+    Over,
 }
 
 impl Outbox {
@@ -44,9 +61,9 @@ impl Outbox {
             let own = packet.own;
             let counter = stream.push(Arc::new(packet));
             last_own = if own { counter } else { last_own };
-            stream.allow_through(counter);
         }
-        Self { stream: Some(stream), ended, done: first - 1, last_own, ..Self::default() }
+        let (done, synced, probation) = (first - 1, stream.last(), Probation::Ahead);
+        Self { stream: Some(stream), ended, done, last_own, synced, probation, ..Self::default() }
     }
 
     /// The messages and bytes that are not known to be committed.
@@ -78,6 +95,21 @@ impl Outbox {
         self.issue(OutboxJob::Open { stream, opened: 0 });
         self.stream = Some(Stream::new(Sender::outbox(stream), Seq(0), 1));
         (self.ended, self.done, self.last_own) = (false, 0, 0);
+        (self.synced, self.probation) = (0, Probation::Over);
+        // A sync of the old stream's jobs says nothing of the new one's counters.
+        self.unsynced.iter_mut().for_each(|(_, counter)| *counter = 0);
+    }
+
+    /// Lets what is synced be sent, now that there is a quorum.
+    pub fn allow(&mut self, cx: &mut Context, probation: Duration) {
+        let Some(stream) = &mut self.stream else { return };
+        if let Probation::Ahead = self.probation {
+            self.probation = Probation::Until(cx.now + probation);
+        }
+        if !matches!(self.probation, Probation::Until(end) if !cx.due(end)) {
+            self.probation = Probation::Over;
+            stream.allow_through(self.synced);
+        }
     }
 
     fn release(&mut self) {
@@ -92,6 +124,9 @@ impl Outbox {
 impl Rmp {
     pub(super) fn fill_outbox(&mut self, cx: &mut Context) {
         self.outbox.release();
+        // The file has lost its end, and the ring would drop what took those counters again.
+        let is_behind = |stream: &Stream| self.log.state().counter(stream.sender) > stream.last();
+        self.outbox.ended |= self.outbox.stream.as_ref().is_some_and(is_behind);
         while let Some((claim, submission)) = self.outbox.waiting.pop_front() {
             if self.is_refused(claim) {
                 self.refuse(claim, Refusal::EarlierRefused);
@@ -108,6 +143,9 @@ impl Rmp {
         submission: Submission,
     ) -> Result<(), Refusal> {
         let outbox = &mut self.outbox;
+        if outbox.failing && !outbox.unsynced.is_empty() && !submission.batch.is_own() {
+            return Err(Refusal::DiskFailing);
+        }
         if outbox.stream.as_ref().is_none_or(|stream| outbox.ended && stream.bytes() == 0) {
             outbox.open(cx.rng.random());
         }
@@ -134,16 +172,18 @@ impl Rmp {
         self.outbox.jobs.pop_front()
     }
 
+    /// Says whether writes to the disk fail. The outbox then refuses to fall further behind.
+    pub fn set_disk_failing(&mut self, failing: bool) {
+        self.outbox.failing = failing;
+    }
+
     /// The first `jobs` outbox jobs are on disk.
     pub fn handle_outbox_synced(&mut self, jobs: u64) {
         while let Some(&(job, counter)) =
             self.outbox.unsynced.front().filter(|(job, _)| *job <= jobs)
         {
             self.outbox.unsynced.pop_front();
-            // Any sooner, and a crash could give the counter to another packet.
-            if let Some(stream) = &mut self.outbox.stream {
-                stream.allow_through(counter);
-            }
+            self.outbox.synced = counter;
             if let Some((claim, qos)) = self.outbox.claims.remove(&job) {
                 self.confirm_without_seq(claim, qos);
             }

@@ -125,6 +125,7 @@ impl Rmp {
         }
         self.publishing.had_quorum = quorum;
         if quorum {
+            self.outbox.allow(cx, self.patience());
             self.fill_stream(cx);
             let timing = self.timing(cx.now);
             let due: Vec<_> =

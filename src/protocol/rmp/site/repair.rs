@@ -170,7 +170,7 @@ impl Rmp {
         holder: NodeId,
         others_too: bool,
     ) -> Option<(NodeId, bool)> {
-        retry.fire(cx, self.round_trip.timeout(), self.settings.fail_after / 10).then(|| {
+        retry.fire(cx, self.repeat_after(), self.settings.fail_after / 10).then(|| {
             let elsewhere = others_too && retry.attempts() > 1;
             let responder = if elsewhere { self.any_member(cx, holder) } else { holder };
             (responder, retry.attempts() >= DIRECT_FROM)

@@ -122,9 +122,10 @@ impl Rmp {
         let absent = list.voters.iter().filter(|voter| !list.in_ring(voter.id));
         let absent: Vec<_> = absent.map(|voter| voter.name.to_string()).collect();
         let ring = match self.settings.expect {
-            Some(expect) if self.log.is_empty() => {
-                Some(Warning::Founding { met: self.founding.candidates() + 1, expect })
-            }
+            Some(expect) if self.log.is_empty() => Some(Warning::Founding {
+                met: self.founding.candidates(&self.settings.name),
+                expect,
+            }),
             None if self.log.is_empty() => Some(Warning::NoRing),
             _ if !self.has_quorum(now) => {
                 Some(Warning::NoQuorum { needed: list.majority(), voters: list.voter_names() })

@@ -31,6 +31,7 @@ pub(super) struct Token {
     /// When this site last passed the token, if it has not had to repeat itself.
     passed: Option<Time>,
     repeat: Retry,
+    nudge: Retry,
     /// Counts what has brought this site's queue nearer to consistency, and nothing else: other
     /// traffic must not keep a ring alive whose token can never move.
     pub headway: u64,
@@ -46,7 +47,7 @@ pub(super) struct Token {
 
 impl Token {
     pub fn note_ack(&mut self, ack: &Ack, me: Member) {
-        self.progress = 0;
+        (self.progress, self.nudge) = (0, Retry::default());
         if ack.next == me {
             self.given = Some(ack.timestamp);
         }
@@ -97,7 +98,22 @@ impl Rmp {
         match self.mode {
             Mode::Getting => self.report_progress(cx),
             Mode::Passing => self.drive_repeats(cx),
-            Mode::Reforming | Mode::NotTokenSite | Mode::TokenSite => {}
+            Mode::NotTokenSite => self.nudge_holder(cx),
+            Mode::Reforming | Mode::TokenSite => {}
+        }
+    }
+
+    /// The holder of a parked token may not have heard what should wake it. Without a word from
+    /// those that did, they would miss the token and reform a ring that works.
+    fn nudge_holder(&mut self, cx: &mut Context) {
+        let period = self.settings.fail_after / 4;
+        if let Some((wanted, ack)) = self.watch.wanted().zip(self.queue.latest())
+            && self.is_member()
+            && self.hears_token(cx.now)
+            && cx.due(wanted + period)
+            && self.token.nudge.fire(cx, period, period)
+        {
+            self.send(Destination::Node(ack.next.id), Kind::Nudge(pb::Nudge {}));
         }
     }
 
@@ -210,7 +226,7 @@ impl Rmp {
         let to_myself = ack.next == self.me;
         self.note_latest_ack(cx.now, ack, to_myself && ack.park);
         self.token.passed = Some(cx.now);
-        self.token.repeat = Retry::at(cx.now + self.round_trip.timeout() + PASS_DELAY);
+        self.token.repeat = Retry::at(cx.now + self.repeat_after() + PASS_DELAY);
         if to_myself {
             self.step(cx, ModeEvent::Ack { named: true, consistent: true });
         }
@@ -240,7 +256,7 @@ impl Rmp {
         let Settings { fail_after, .. } = self.settings;
         let longest =
             if self.hears_token(cx.now) { fail_after / 10 } else { self.settings.heartbeat() };
-        if self.token.repeat.fire(cx, self.round_trip.timeout() + PASS_DELAY, longest) {
+        if self.token.repeat.fire(cx, self.repeat_after() + PASS_DELAY, longest) {
             self.step(cx, ModeEvent::RepeatAlarm);
         }
     }

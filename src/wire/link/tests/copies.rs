@@ -125,3 +125,22 @@ fn without_multicast_the_group_is_the_voters() {
     assert!(!net.link(0).shares_link(id(1)) && !net.link(1).shares_link(id(0)));
     assert_eq!((net.link(0).copied_peers(), net.warnings(0)), (0, vec![]));
 }
+
+#[test]
+fn multicast_that_is_always_late_counts_as_lost_until_it_is_timely_again() {
+    let mut net = Net::ring(2);
+    let mut send = |delay, times| {
+        for _ in 0..times {
+            let datagrams = net.record(0, Destination::Voters);
+            net.deliver(&datagrams[1..]);
+            net.now += delay;
+            net.deliver(&datagrams[..1]);
+            assert_eq!(net.received(), [0, 1]);
+        }
+        net.link(0).copied_peers()
+    };
+    assert_eq!(send(300 * MS, 2), 0, "a stalled process can make one or two seem late");
+    assert_eq!(send(300 * MS, 10), 1);
+    assert_eq!(send(MS, 3), 1);
+    assert_eq!(send(MS, 5), 0);
+}

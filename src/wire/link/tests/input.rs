@@ -120,6 +120,7 @@ fn hostile_frame() -> impl Strategy<Value = Vec<u8>> {
                     advertise: advertise.into(),
                     floor,
                     uptime_micros: micros,
+                    voter: floor % 2 == 0,
                 }),
                 heard_multicast: nonce % 2 == 0,
             })
@@ -159,4 +160,33 @@ proptest! {
         net.received();
         prop_assert_eq!(net.say(2, Destination::Address(address(1)))[1], 1);
     }
+}
+
+#[test]
+fn a_node_of_an_unknown_version_is_refused_by_name_and_no_other_is() {
+    let mut net = Net::ring(3);
+    let mut upgraded = net.record(0, Destination::Group);
+    upgraded[0].bytes[2] += 1;
+    // One knows it from before the upgrade, and the other only from the roster.
+    net.restart(2);
+    net.link(2).set_roster(true, [(address(0), "pi-0".into())].into());
+    net.deliver(&upgraded);
+    assert_eq!(net.received(), [0, 0, 0]);
+    for host in [1, 2] {
+        let [warning] = &net.warnings(host)[..] else { panic!("not one warning") };
+        let text = net.link(host).describe(warning);
+        assert!(text.starts_with("pi-0 at 192.0.2.0:7474 speaks format version 2"), "{text}");
+    }
+    net.now += MS;
+    assert_eq!(net.say(1, Destination::Node(id(2))), [0, 0, 1]);
+}
+
+#[test]
+fn a_stream_of_wrong_keys_is_logged_once_a_minute() {
+    let mut incidents = Incidents::default();
+    let is_logged = |&tick: &u32| {
+        let from = address(tick as usize % 5);
+        incidents.record(Time::ZERO + 100 * MS * tick, from, Warning::UnknownKey { from })
+    };
+    assert_eq!(Vec::from_iter((0..1500).filter(is_logged)), [0, 600, 1200]);
 }

@@ -43,6 +43,19 @@ fn a_voter_does_not_leave_the_roster_to_a_member_that_has_just_died() {
 }
 
 #[test]
+fn of_the_last_two_voters_that_leave_at_once_one_is_refused_and_stays() {
+    let mut script = Script::ring(2);
+    for site in [A, B] {
+        script.sites[site].rmp.command(script.now, Command::Leave).unwrap();
+    }
+    script.run_until(|script| script.sites.iter().all(|site| !site.commands.is_empty()));
+    let (stayer, leaver) = if script.rmp(A).is_voter() { (A, B) } else { (B, A) };
+    assert_eq!(script.sites[leaver].commands, [Ok(())]);
+    assert_eq!(script.sites[stayer].commands, [Err(CommandError::Indispensable)]);
+    assert!(!script.rmp(stayer).wants_out_of_roster());
+}
+
+#[test]
 fn the_last_voter_cannot_leave() {
     assert_eq!(command(&mut Script::ring(1), A, Command::Leave), Err(CommandError::Indispensable));
 }
