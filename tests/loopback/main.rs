@@ -20,6 +20,7 @@ mod rules;
 mod subscribing;
 mod supervision;
 mod takeover;
+mod twins;
 mod units;
 mod verify;
 

@@ -1,8 +1,9 @@
 //! Where a subscription begins, and the shapes that scripts depend on.
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::support::wait_for;
+use crate::support::{Cluster, Event, Process, wait_for};
 use crate::{payloads, ring_of};
 
 #[test]
@@ -91,4 +92,29 @@ fn status_has_the_documented_shape() {
     assert!(first["age"].is_u64());
     assert_eq!((&status["artifacts"], &status["subsystem"]), (&json!([]), &Value::Null));
     assert!(status["warnings"].is_array());
+}
+
+#[test]
+fn a_subscriber_that_does_not_read_holds_up_no_one_and_is_told_of_the_gap() {
+    let mut cluster = Cluster::on_loopback(1);
+    cluster.set("storage.retain", "4MiB").start();
+    let node = &cluster[0];
+    let mut frozen = Process::spawn(&mut node.command("subscribe --json --from start"));
+    frozen.next_line();
+    frozen.signal(Signal::STOP);
+
+    let lines = format!("{}\n", "x".repeat(64 << 10)).repeat(400);
+    node.feed("publish bulk --lines --timeout 50s", lines).finish().exits(0);
+    let last = node.publish("door open");
+    node.subscribe(&format!("--from {last}")).through(last);
+
+    frozen.signal(Signal::CONT);
+    let (mut next, mut gaps) = (2, 0);
+    while next <= last {
+        let event: Event = serde_json::from_str(&frozen.next_line()).unwrap();
+        let (from, to) = event.seq.map_or((event.from, event.to), |seq| (seq, seq));
+        assert_eq!(from, next);
+        (next, gaps) = (to + 1, gaps + usize::from(event.event == "gap"));
+    }
+    assert!(gaps > 0);
 }

@@ -12,6 +12,7 @@ mod load;
 mod namespace;
 mod node;
 mod process;
+mod small_disk;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -24,6 +25,7 @@ pub use lab::{Family, Lab, Traffic};
 pub use load::Load;
 pub use node::Node;
 pub use process::{Output, Process};
+pub use small_disk::SmallDisk;
 
 /// How long anything may take: enough that a busy machine passes and only a hang fails.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -18,7 +18,17 @@ pub struct Namespace {
 impl Namespace {
     /// Without root it lies in a new user namespace, in which we have root's rights.
     pub fn new() -> Self {
+        Self::unshared(&[])
+    }
+
+    /// The same, and what is mounted in it is seen nowhere else.
+    pub fn with_own_mounts() -> Self {
+        Self::unshared(&["--mount"])
+    }
+
+    fn unshared(more: &[&str]) -> Self {
         let mut unshare = Command::new("unshare");
+        unshare.args(more);
         if !geteuid().is_root() {
             unshare.args(["--user", "--map-root-user"]);
         }

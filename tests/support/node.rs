@@ -1,6 +1,7 @@
 //! One daemon, with its settings and its data directory.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::io::{Read as _, Write as _};
 use std::net::{TcpListener, TcpStream};
 use std::ops::Deref;
@@ -26,6 +27,7 @@ pub struct Node {
     data_dir: PathBuf,
     namespace: Option<Arc<Namespace>>,
     settings: BTreeMap<String, toml::Value>,
+    environment: BTreeMap<String, OsString>,
     cli: Cli,
     daemon: Option<Process>,
     /// What its ended runs logged.
@@ -41,6 +43,7 @@ impl Node {
             data_dir: data_dir.clone(),
             namespace,
             settings: BTreeMap::new(),
+            environment: BTreeMap::new(),
             daemon: None,
             earlier_log: String::new(),
         };
@@ -74,6 +77,12 @@ impl Node {
     /// A setting that it has been given.
     pub fn setting(&self, key: &str) -> &toml::Value {
         &self.settings[key]
+    }
+
+    /// Sets a variable in the daemon's environment, from the next start on.
+    pub fn env(&mut self, name: &str, value: impl Into<OsString>) -> &mut Self {
+        self.environment.insert(name.to_owned(), value.into());
+        self
     }
 
     /// Changes the settings that a piece of a configuration file has.
@@ -110,7 +119,7 @@ impl Node {
             Some(namespace) => namespace.command(&binary()),
             None => Command::new(binary()),
         });
-        command.arg("run").arg("--config").arg(path);
+        command.arg("run").arg("--config").arg(path).envs(&self.environment);
         command
     }
 

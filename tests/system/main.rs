@@ -7,6 +7,8 @@ mod browser;
 mod doctor;
 mod examples;
 mod faults;
+mod hosts;
+mod interfaces;
 mod lab;
 mod mqtt;
 mod ordering;

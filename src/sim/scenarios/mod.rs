@@ -1,16 +1,68 @@
 //! Scripted lives of whole nodes, for what a protocol's own scenarios cannot show.
 
 mod damage;
+mod disks;
+mod network;
 mod offline;
 mod takeover;
+mod twins;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::world::{HostId, Setup, World};
+use super::world::{HostId, Publication, Setup, World};
 use crate::protocol::governance::{Detector, Origin, Rules, Status};
 
 const LIMIT: Duration = Duration::from_secs(60);
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn defaults(hosts: usize, expect: usize) -> Vec<Setup> {
+    (0..hosts).map(|host| Setup::new(host, expect)).collect()
+}
+
+/// A world whose first `running` hosts have founded a ring, each with a subscriber.
+fn founded(seed: u64, setups: Vec<Setup>, running: usize) -> World {
+    let mut world = World::new(seed, setups);
+    (0..running).for_each(|host| world.start_after(host, Duration::ZERO));
+    world.run_for(3 * SECOND).unwrap();
+    (0..running).for_each(|host| world.audit.set_reading(host, true));
+    assert!((0..running).all(|host| world.status(host).unwrap().quorum));
+    world
+}
+
+/// Publishes, and returns how long the confirmation took.
+#[track_caller]
+fn commit(world: &mut World, host: HostId, publication: Publication) -> Duration {
+    let submission = world.publish(host, publication).unwrap().unwrap();
+    world.run_until("a confirmation", LIMIT, |it| it.audit.is_confirmed(submission)).unwrap()
+}
+
+/// Demands a whole ring, one log at every subscriber, and in it all that was confirmed.
+#[track_caller]
+fn audit(world: &mut World) {
+    let hosts = 0..world.hosts.len();
+    let is_drained = |it: &World, host| it.status(host).unwrap().outbox_messages == 0;
+    let is_well = |it: &World| it.is_whole() && hosts.clone().all(|host| is_drained(it, host));
+    world.run_until("a whole ring", LIMIT, is_well).unwrap();
+    for host in hosts.clone() {
+        commit(world, host, Publication { connection: u32::MAX, ..Publication::default() });
+    }
+    let end = world.audit.history.final_seq();
+    let has_read = |it: &World| hosts.clone().all(|host| it.audit.read_through(host) >= end);
+    world.run_until("delivering on every node", LIMIT, has_read).unwrap();
+    world.audit.finish(true).unwrap();
+}
+
+fn warnings(world: &World, host: HostId) -> String {
+    world.node(host).unwrap().warnings(world.now()).join("\n")
+}
+
+/// Changes with any election, and any change of the members.
+fn ring_of(world: &World, host: HostId) -> (u64, Vec<String>) {
+    let status = world.status(host).unwrap();
+    (status.epoch, status.list.member_names())
+}
 
 /// A ring of three or more, whose first hosts make the subsystem `s`.
 struct Site {
