@@ -43,19 +43,21 @@ pub struct Catalog {
     policy: Policy,
     entries: BTreeMap<ArtifactName, Entry>,
     held: BTreeMap<ArtifactName, (Fingerprint, Arc<Manifest>)>,
+    /// The same manifests.
+    by_fingerprint: BTreeMap<Fingerprint, Arc<Manifest>>,
     digest: Digest,
     refused: BTreeMap<ArtifactName, (Manifest, Refusal)>,
 }
 
 pub fn digest(fingerprints: impl Iterator<Item = Fingerprint>) -> Digest {
-    let bytes: Vec<u8> = fingerprints.flat_map(Fingerprint::to_le_bytes).collect();
-    shorten(blake3::hash(&bytes))
+    let words: Vec<_> = fingerprints.map(Fingerprint::to_le_bytes).collect();
+    shorten(blake3::hash(words.as_flattened()))
 }
 
 impl Catalog {
     pub fn new(policy: Policy, records: &[Record]) -> Self {
-        let (entries, held, refused) = Default::default();
-        let mut catalog = Self { policy, entries, held, digest: 0, refused };
+        let (entries, held, by_fingerprint, refused) = Default::default();
+        let mut catalog = Self { policy, entries, held, by_fingerprint, digest: 0, refused };
         for record in records {
             record.current.iter().chain(&record.partial).for_each(|known| catalog.note(known));
             if let Some(current) = &record.current {
@@ -82,8 +84,7 @@ impl Catalog {
     }
 
     pub fn find(&self, wanted: Fingerprint) -> Option<&Arc<Manifest>> {
-        self.after("")
-            .find_map(|(fingerprint, manifest)| (fingerprint == wanted).then_some(manifest))
+        self.by_fingerprint.get(&wanted)
     }
 
     /// What is held under the names after `name`, in order.
@@ -147,7 +148,7 @@ impl Catalog {
     }
 
     pub fn mark_damaged(&mut self, name: &ArtifactName) {
-        self.held.remove(name);
+        self.release(name);
         self.update_digest();
     }
 
@@ -175,7 +176,16 @@ impl Catalog {
     }
 
     fn hold(&mut self, manifest: &Arc<Manifest>) {
-        self.held.insert(manifest.name.clone(), (manifest.fingerprint(), manifest.clone()));
+        let fingerprint = manifest.fingerprint();
+        self.release(&manifest.name);
+        self.held.insert(manifest.name.clone(), (fingerprint, manifest.clone()));
+        self.by_fingerprint.insert(fingerprint, manifest.clone());
+    }
+
+    fn release(&mut self, name: &ArtifactName) {
+        if let Some((fingerprint, _)) = self.held.remove(name) {
+            self.by_fingerprint.remove(&fingerprint);
+        }
     }
 
     fn update_digest(&mut self) {

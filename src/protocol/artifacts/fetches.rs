@@ -75,10 +75,14 @@ impl Fetches {
     /// The digest that the node will have once every transfer is over.
     pub fn goal(&self, catalog: &Catalog) -> Digest {
         let held = catalog.after("").map(|(fingerprint, manifest)| (&manifest.name, fingerprint));
-        let mut goal: BTreeMap<_, _> = held.collect();
-        let all = self.active().chain(self.queue.iter());
-        goal.extend(all.map(|fetch| (&fetch.manifest.name, fetch.fingerprint)));
-        catalog::digest(goal.into_values())
+        let mut goal: Vec<_> = held.collect();
+        for Fetch { manifest, fingerprint, .. } in self.active().chain(self.queue.iter()) {
+            match goal.binary_search_by_key(&&manifest.name, |&(name, _)| name) {
+                Ok(index) => goal[index].1 = *fingerprint,
+                Err(index) => goal.insert(index, (&manifest.name, *fingerprint)),
+            }
+        }
+        catalog::digest(goal.into_iter().map(|(_, fingerprint)| fingerprint))
     }
 
     /// `source` holds this version. Returns whether the node lacks it, wanted or not.
