@@ -44,7 +44,7 @@ pub struct World {
 
 #[derive(Clone)]
 pub enum Step {
-    Arrival { from: Arc<Peer>, to: usize, frame: Frame },
+    Arrival { from: Arc<Peer>, to: usize, frame: Arc<Frame> },
     Sync(usize),
     Timer(usize),
     Restart(usize),
@@ -196,7 +196,7 @@ impl World {
     fn take(&mut self, step: &Step) {
         match *step {
             Step::Arrival { ref from, to, ref frame } => {
-                self.sites[to].receive(self.now, from, frame.clone());
+                self.sites[to].receive(self.now, from, Frame::clone(frame));
             }
             Step::Sync(site) => self.sites[site].finish_sync(),
             Step::Timer(_) => {}
@@ -234,6 +234,7 @@ impl World {
         while let Some((to, frame)) = self.sites[site].process_mut().and_then(|p| p.rmp.poll_send())
         {
             self.audit.check_frame(site, &frame);
+            let frame = Arc::new(frame);
             for to in (0..SITES).filter(|&other| self.reaches(site, to, other)).collect::<Vec<_>>()
             {
                 self.plan(LATENCY, Step::Arrival { from: from.clone(), to, frame: frame.clone() });
