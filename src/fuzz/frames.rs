@@ -6,14 +6,17 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use prost::Message;
+use rand::seq::IteratorRandom;
+use rand::{RngExt, SeedableRng};
 
 use super::protobuf::{self, Value};
 use super::stage::{HOSTS, RETAIN, Stage};
 use super::{Target, mutation};
-use crate::model::{NodeId, Qos};
+use crate::model::{NodeId, Qos, Rng};
 use crate::protocol::rmp::{Command, Limits, Role};
 use crate::sim::world::Stop;
 use crate::storage::{self, Stores};
@@ -24,7 +27,7 @@ use crate::wire::{Frame, Header, Keyring, OVERHEAD, unpack};
 
 /// No frame makes a node fail, spin, or store what it cannot read again. Only the ring's own frames
 /// can harm the ring.
-pub const FRAMES: Target = Target { name: "frames", check, mutate: mutation::message, samples };
+pub const FRAMES: Target = Target { name: "frames", check, mutate, samples: || SAMPLES.clone() };
 
 /// How many nodes found the ring, and what they do.
 type Scene = (usize, fn(&mut Stage));
@@ -34,6 +37,8 @@ const SCENES: [Scene; 5] =
 
 /// How many samples a scene gives of one kind of frame, at most.
 const SAMPLES_OF_A_KIND: usize = 6;
+
+static SAMPLES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(samples);
 
 #[derive(Message)]
 struct Input {
@@ -249,6 +254,19 @@ fn objection_to(frame: &pb::Frame) -> Option<pb::Frame> {
     Some(pb::Frame { kind: Some(Frame::Rmp(rmp::Frame { ring: *ring, kind })), control: None })
 }
 
+/// A scene costs far more than a frame, so some mutations add several swaps at once.
+fn mutate(input: &[u8], choice: u64) -> Vec<u8> {
+    let rng = &mut Rng::seed_from_u64(choice);
+    if rng.random_ratio(2, 3) {
+        return mutation::message(input, rng.random());
+    }
+    let scene = |input: &[u8]| Input::decode(input).ok().map(|input| input.scene);
+    let others = SAMPLES.iter().filter(|sample| scene(sample) == scene(input)).sample(rng, 6);
+    // Protobuf reads messages that are joined as one, with their lists joined.
+    let added = others.into_iter().flat_map(|sample| mutation::message(sample, rng.random()));
+    input.iter().copied().chain(added).collect()
+}
+
 fn check(input: &[u8]) {
     let Ok(Input { scene, swaps }) = Input::decode(input) else { return };
     let (mut stage, _) = perform(scene as usize, swaps);
@@ -279,9 +297,9 @@ fn check(input: &[u8]) {
 #[cfg(test)]
 #[test]
 fn the_samples_have_every_kind_of_frame() {
-    let frames = |sample: Vec<u8>| Input::decode(&sample[..]).unwrap().swaps.remove(0).frames;
+    let frames = |sample: &Vec<u8>| Input::decode(&sample[..]).unwrap().swaps.remove(0).frames;
     let kind = |frame: Vec<u8>| kind_of(&pb::Frame::decode(&frame[..]).unwrap());
-    let sampled: Vec<_> = samples().into_iter().flat_map(frames).map(kind).collect();
+    let sampled: Vec<_> = SAMPLES.iter().flat_map(frames).map(kind).collect();
     let kinds = [102..=122, 201..=203, 301..=309, 402..=403, 501..=502].into_iter().flatten();
     let missing = kinds.chain([1300, 1400, 1500]).filter(|kind| !sampled.contains(kind));
     assert_eq!(missing.collect::<Vec<_>>(), [0; 0]);
