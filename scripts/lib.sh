@@ -27,6 +27,21 @@ fail() {
     exit 1
 }
 
+need_for_system_tests() {
+    need ip:iproute2 nft:nftables ping:iputils-ping unshare:util-linux nsenter:util-linux \
+        mosquitto:mosquitto mosquitto_pub:mosquitto-clients openssl:openssl \
+        curl:curl jq:jq python3:python3 chromium:chromium chromedriver:chromium-driver \
+        /usr/share/fonts/truetype/dejavu/DejaVuSans.ttf:fonts-dejavu-core z3:z3 faketime:faketime
+}
+
+need_for_deployment_tests() {
+    need docker:docker.io ip:iproute2 curl:curl cpio:cpio qemu-system-aarch64:qemu-system-arm \
+        promtool:prometheus prometheus:prometheus mosquitto:mosquitto mosquitto_pub:mosquitto-clients \
+        systemd-analyze:systemd adduser:adduser /etc/ssl/certs/ca-certificates.crt:ca-certificates
+    docker compose version >/dev/null 2>&1 || need docker-compose:docker-compose
+    need_compiler_for arm64
+}
+
 # gnu_triplet ARCHITECTURE prints what the names of its compiler and binutils start with.
 gnu_triplet() {
     case $1 in
