@@ -43,6 +43,8 @@ services:
         [ -s cluster.key ] || redy keygen --out cluster.key
         [ -s api.token ] || od -An -N32 -tx1 /dev/urandom | tr -d ' \n' >api.token
     volumes: ["secrets:/etc/redy/secrets"]
+    # Otherwise each run would leave an empty anonymous volume behind.
+    tmpfs: [/var/lib/redy]
 
   # These two run the greenhouse, as its principal and its replica.
   node-1:

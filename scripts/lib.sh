@@ -17,6 +17,8 @@ need() {
         return 1
     fi
     [[ $EUID == 0 ]] || as_root=(sudo)
+    # A script in the background may be installing too, and apt would fail rather than wait.
+    as_root=(flock "$repository/scripts/lib.sh" "${as_root[@]}")
     "${as_root[@]}" apt-get update -qq
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
         apt-get install -qq --no-install-recommends "${missing[@]}"
