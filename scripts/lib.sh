@@ -33,7 +33,7 @@ need_for_system_tests() {
     need ip:iproute2 nft:nftables ping:iputils-ping unshare:util-linux nsenter:util-linux \
         mosquitto:mosquitto mosquitto_pub:mosquitto-clients openssl:openssl \
         curl:curl jq:jq python3:python3 chromium:chromium chromedriver:chromium-driver \
-        /usr/share/fonts/truetype/dejavu/DejaVuSans.ttf:fonts-dejavu-core z3:z3 faketime:faketime
+        /usr/share/fonts/truetype/dejavu/DejaVuSans.ttf:fonts-dejavu-core z3:z3 faketime:faketime mount:mount
 }
 
 need_for_deployment_tests() {

@@ -81,6 +81,20 @@ fn an_artifact_spreads_is_replaced_and_is_removed() {
 }
 
 #[test]
+fn a_rollout_is_not_finished_while_a_member_of_the_ring_has_yet_to_answer() {
+    let mut cluster = Cluster::on_loopback(2);
+    cluster.set("ring.fail_after", "2s").start();
+    cluster[0].put_artifact("firmware", b"one");
+    cluster[1].artifact("firmware");
+    // The token is not missed for two seconds, and a survey settles in less than one.
+    cluster[0].publish("token moved");
+    cluster[1].pause();
+    let rollout = cluster[0].run("artifact status firmware --json").exits(0).json();
+    assert!(rollout["finished"] == false || !cluster[0].status().ring.quorum, "{rollout}");
+    cluster[1].resume();
+}
+
+#[test]
 fn refusals_name_their_cause_and_leave_nothing_behind() {
     let (mut cluster, directory) = (Cluster::on_loopback(1), TempDir::new().unwrap());
     cluster.set("artifacts.max_size", "1MiB").start();

@@ -16,9 +16,11 @@ use crate::api::Problem;
 use crate::api::artifacts::{ArtifactRequest, Change, NextVersion, Reply};
 use crate::config::Config;
 use crate::model::Time;
+use crate::node::Node;
 use crate::protocol::artifacts::{
     ArtifactName, Artifacts, Done, Event, Progress, PutError, Rollout, Status, Warning,
 };
+use crate::protocol::rmp::Member;
 use crate::storage::RealDisk;
 use crate::storage::artifacts::Store;
 
@@ -94,12 +96,8 @@ impl ArtifactHost {
         self.hook.iter().flat_map(Hook::warnings)
     }
 
-    pub fn handle_request(
-        &mut self,
-        now: Time,
-        artifacts: &mut Artifacts,
-        request: ArtifactRequest,
-    ) {
+    pub fn handle_request(&mut self, now: Time, node: &mut Node, request: ArtifactRequest) {
+        let artifacts = node.artifacts_mut();
         match request {
             ArtifactRequest::NextVersion(name, reply) => {
                 answer(reply, next_version(artifacts, &name));
@@ -140,7 +138,7 @@ impl ArtifactHost {
                 artifacts.verify(&name, 0);
             }
             ArtifactRequest::Suspect(name, index) => artifacts.verify(&name, index),
-            ArtifactRequest::Survey(name, reply) => answer(reply, survey(now, artifacts, &name)),
+            ArtifactRequest::Survey(name, reply) => answer(reply, survey(now, node, &name)),
         }
     }
 }
@@ -172,13 +170,17 @@ fn commit(artifacts: &mut Artifacts, change: Change) -> Result<(ArtifactName, u6
     Ok((name, next))
 }
 
-fn survey(now: Time, artifacts: &mut Artifacts, name: &ArtifactName) -> Result<Rollout, Problem> {
-    let mut rollout = artifacts.survey(now, name).ok_or_else(|| {
+fn survey(now: Time, node: &mut Node, name: &ArtifactName) -> Result<Rollout, Problem> {
+    let mut rollout = node.artifacts_mut().survey(now, name).ok_or_else(|| {
         let message = "this node is following too many rollouts; try again when one has ended";
         Problem::refused(StatusCode::SERVICE_UNAVAILABLE, "busy", message)
     })?;
     // A node that has only just started may not have met anyone yet.
-    rollout.settled &= artifacts.is_ready();
+    rollout.settled &= node.artifacts().is_ready();
+    // The ring's members are known to be running, however slow they are to answer.
+    let has_answered = |member: &Member| rollout.nodes.iter().any(|it| it.id == member.id);
+    let ring = node.rmp();
+    rollout.settled &= !ring.has_quorum(now) || ring.list().members.iter().all(has_answered);
     Ok(rollout)
 }
 

@@ -39,7 +39,7 @@ impl EventLoop {
                 }
             }
             Request::Artifact(request) => {
-                self.artifacts.handle_request(now, self.node.artifacts_mut(), request);
+                self.artifacts.handle_request(now, &mut self.node, request);
             }
             Request::Detect { unit, raw, reply } => match &mut self.automation {
                 Some(automation) => automation.detect(now, &mut self.node, &unit, &raw, reply),
