@@ -234,8 +234,8 @@ fn samples() -> Vec<Vec<u8>> {
                 if let Some(fragment) = fragment_in(&mut frame).filter(is_whole) {
                     fragment.size = 0;
                 }
-                let frames = [objection_to(&frame).filter(|_| skip == 0), Some(frame)];
-                let frames = frames.iter().rev().flatten().map(Message::encode_to_vec).collect();
+                let rare = if skip == 0 { rare_frames_after(&frame) } else { Vec::new() };
+                let frames = [frame].iter().chain(&rare).map(Message::encode_to_vec).collect();
                 let swaps = vec![Swap { kind, skip, frames }];
                 samples.push(Input { scene: scene as u32, swaps }.encode_to_vec());
             }
@@ -244,14 +244,17 @@ fn samples() -> Vec<Vec<u8>> {
     samples
 }
 
-/// It takes three nodes for one to be ahead of a working ring, so no scene has an `Outdated`.
-fn objection_to(frame: &pb::Frame) -> Option<pb::Frame> {
+/// Two nodes never send an `Outdated`, and a `Win` only by chance, so these are made from an `Ack`.
+fn rare_frames_after(frame: &pb::Frame) -> Vec<pb::Frame> {
     let Some(Frame::Rmp(rmp::Frame { ring, kind: Some(Kind::Ack(ack)) })) = &frame.kind else {
-        return None;
+        return Vec::new();
     };
-    let promise = ack.epoch.map(|epoch| log::Epoch { counter: epoch.counter + 1, ..epoch });
-    let kind = Some(Kind::Outdated(rmp::Outdated { promise }));
-    Some(pb::Frame { kind: Some(Frame::Rmp(rmp::Frame { ring: *ring, kind })), control: None })
+    let epoch = ack.epoch.map(|epoch| log::Epoch { counter: epoch.counter + 1, ..epoch });
+    let members = Vec::from_iter(ack.next);
+    let win = rmp::Win { epoch, winner: ack.next, last: ack.previous, members };
+    let wrap = |kind| Some(Frame::Rmp(rmp::Frame { ring: *ring, kind: Some(kind) }));
+    let kinds = [Kind::Outdated(rmp::Outdated { promise: epoch }), Kind::Win(win)];
+    kinds.map(|kind| pb::Frame { kind: wrap(kind), control: None }).into()
 }
 
 /// A scene costs far more than a frame, so some mutations add several swaps at once.
