@@ -45,7 +45,9 @@ impl Health {
 
     pub fn handle_recovery(&mut self) {
         info!("the data directory can be written again");
-        self.failing = None;
+        // A write that is not retried, such as that of the peers, may have met the same fault.
+        let over = self.failing.take();
+        self.incident.take_if(|(_, text)| Some(&*text) == over.as_ref());
     }
 
     pub fn handle_set_aside(&mut self, now: Time, damage: &[Damage]) {
