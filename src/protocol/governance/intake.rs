@@ -79,6 +79,10 @@ impl Intake {
         true
     }
 
+    pub fn has_spare(&self, unit: &str) -> bool {
+        self.spare.iter().rev().any(|held| held.reading.unit == unit)
+    }
+
     pub fn keep_spare(&mut self, held: Held) {
         push_bounded(&mut self.spare, held);
     }

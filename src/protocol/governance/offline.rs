@@ -1,7 +1,8 @@
 //! Deciding without a quorum, for the rules that say `offline = "act"`.
 //!
 //! Each decision goes into the outbox. That keeps it across a crash, and later tells the principal
-//! what state the actuator was left in.
+//! what state the actuator was left in. The readings that it rests on go in ahead of it, or else
+//! the rule would be evaluated again over older ones, and the decision undone.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -13,7 +14,8 @@ use super::pen::Pen;
 use crate::model::Time;
 use crate::protocol::Context;
 use crate::protocol::ledger::{
-    Cause, Completion, Decision, Event, Input, OfflineRecord, Orders, Pending, Phase, Subsystem,
+    Cause, Completion, Decision, Event, Input, OfflineRecord, Orders, Pending, Phase, Reading,
+    Subsystem,
 };
 
 /// An order waits for its record to be synced, but not for a disk that has failed.
@@ -27,6 +29,8 @@ pub struct Offline {
     recorded: BTreeMap<String, Phase>,
     /// Each rule's latest decision, if the outbox had no room for it.
     unrecorded: BTreeMap<String, Decision>,
+    /// A copy of each unit's latest reading, if that is this node's to log and is only in memory.
+    unqueued: BTreeMap<String, Reading>,
     /// Decisions that wait for the outbox to have stored so many messages, or for a time.
     unsynced: VecDeque<(u64, Time, Decision)>,
 }
@@ -41,8 +45,8 @@ impl Offline {
                 && !actor.has_concluded(pending)
         });
         let phases = subsystem.states.iter().map(|(rule, state)| (rule.clone(), state.phase));
-        let (unrecorded, unsynced) = Default::default();
-        Self { engine, orders, recorded: phases.collect(), unrecorded, unsynced }
+        let (unrecorded, unqueued, unsynced) = Default::default();
+        Self { engine, orders, recorded: phases.collect(), unrecorded, unqueued, unsynced }
     }
 
     /// Goes through what an earlier spell without a quorum has left in the outbox.
@@ -65,7 +69,7 @@ impl Offline {
                     }
                     self.engine.take(now, None, &Input::Offline(record), library);
                 }
-                Event::Action(completion) => self.orders.finish(&completion.action, completion.id),
+                Event::Action(completion) => self.orders.finish_with_earlier(&completion),
                 _ => {}
             }
         }
@@ -75,16 +79,49 @@ impl Offline {
         self.engine.review(now);
     }
 
+    /// Notes whether the outbox has taken a reading that is this node's to log.
+    pub fn note_reading(&mut self, reading: &Reading, is_queued: bool) {
+        if is_queued {
+            self.unqueued.remove(&reading.unit);
+        } else {
+            // The reading itself follows in its turn, so the copy gives the value and is no event.
+            let id = reading.id.derive("copy");
+            let copy = Reading { id, replayed: true, overtaken: true, ..reading.clone() };
+            self.unqueued.insert(reading.unit.clone(), copy);
+        }
+    }
+
     /// Notes a decision of the engine's, unless it is only about a hold.
     pub fn record(&mut self, now: Time, decision: Decision, pen: &mut Pen) {
         let before = self.recorded.insert(decision.rule.clone(), decision.state.phase);
         if decision.order.is_some() || before.unwrap_or_default() != decision.state.phase {
             self.unrecorded.remove(&decision.rule);
-            let record = OfflineRecord { decision: decision.clone(), unfinished: false };
-            if !pen.queue(Event::Offline(record), 0) {
+            if !self.queue_record(&decision, |event| pen.queue(event, 0)) {
                 self.unrecorded.insert(decision.rule.clone(), decision.clone());
             }
             self.unsynced.push_back((pen.queued, now + SYNC_PATIENCE, decision));
+        }
+    }
+
+    /// Gives `queue` the readings that a decision rests on, and then the decision. Returns whether
+    /// it took them all.
+    fn queue_record(&mut self, decision: &Decision, mut queue: impl FnMut(Event) -> bool) -> bool {
+        let rule = self.engine.rules().get(&decision.rule);
+        for unit in rule.iter().flat_map(|rule| &rule.inputs) {
+            if self.unqueued.get(unit).is_some_and(|it| !queue(Event::Reading(it.clone()))) {
+                return false;
+            }
+            self.unqueued.remove(unit);
+        }
+        queue(Event::Offline(OfflineRecord { decision: decision.clone(), unfinished: false }))
+    }
+
+    /// Offers the outbox the decisions that it had no room for.
+    pub fn record_again(&mut self, pen: &mut Pen) {
+        for (rule, decision) in std::mem::take(&mut self.unrecorded) {
+            if !self.queue_record(&decision, |event| pen.queue(event, 0)) {
+                self.unrecorded.insert(rule, decision);
+            }
         }
     }
 
@@ -107,7 +144,14 @@ impl Offline {
     }
 
     /// What the principal has yet to be told, now that the quorum is back.
-    pub fn finish(mut self) -> impl Iterator<Item = OfflineRecord> {
+    pub fn finish(mut self) -> Vec<Event> {
+        let mut events = Vec::new();
+        for decision in std::mem::take(&mut self.unrecorded).values() {
+            self.queue_record(decision, |event| {
+                events.push(event);
+                true
+            });
+        }
         self.unsynced.iter().for_each(|(.., decision)| self.orders.apply(None, decision));
         let unfinished = |Pending { rule, order, .. }: &Pending| Decision {
             rule: rule.clone(),
@@ -117,9 +161,8 @@ impl Offline {
             reading: None,
             replaces: None,
         };
-        let unfinished: Vec<_> = self.orders.iter().map(unfinished).collect();
-        let record = |unfinished| move |decision| OfflineRecord { decision, unfinished };
-        let unrecorded = self.unrecorded.into_values().map(record(false));
-        unrecorded.chain(unfinished.into_iter().map(record(true)))
+        let record = |decision| Event::Offline(OfflineRecord { decision, unfinished: true });
+        events.extend(self.orders.iter().map(unfinished).map(record));
+        events
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Decision, ITEM_WEIGHT, Id, Order};
+use super::{Completion, Decision, ITEM_WEIGHT, Id, Order};
 use crate::model::Seq;
 
 /// Each action unit's, oldest first.
@@ -42,6 +42,18 @@ impl Orders {
         if queue.is_empty() {
             self.0.remove(action);
         }
+    }
+
+    /// Also ends the rule's earlier orders, whose own completions may have been lost. To repeat one
+    /// of them now would undo this one.
+    pub fn finish_with_earlier(&mut self, Completion { action, rule, id, .. }: &Completion) {
+        if let Some(queue) = self.0.get_mut(action)
+            && let Some(index) = queue.iter().position(|pending| pending.order.id == *id)
+        {
+            let mut places = 0..;
+            queue.retain(|it| places.next() >= Some(index) || it.order.each || it.rule != *rule);
+        }
+        self.finish(action, *id);
     }
 
     pub fn retain(&mut self, keep: impl Fn(&Pending) -> bool) {

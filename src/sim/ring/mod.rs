@@ -68,14 +68,7 @@ pub enum Load {
 }
 
 pub fn run(seed: u64, load: Load, traced: bool) -> Report {
-    let rng = &mut Rng::seed_from_u64(seed);
-    let (world_seed, mut setups) = (rng.random(), plan::draw(rng));
-    let mut run = Run {
-        plant: (load == Load::Governance).then(|| Plant::draw(rng, &mut setups)),
-        world: World::new(world_seed, setups),
-        nemesis: Nemesis::default(),
-        totals: Totals::default(),
-    };
+    let mut run = Run::new(seed, load);
     run.world.trace = traced.then(Vec::new);
     let result = catch_unwind(AssertUnwindSafe(|| run.live())).unwrap_or_else(|panic| {
         let text = panic
@@ -120,6 +113,17 @@ struct Run {
 }
 
 impl Run {
+    fn new(seed: u64, load: Load) -> Self {
+        let rng = &mut Rng::seed_from_u64(seed);
+        let (world_seed, mut setups) = (rng.random(), plan::draw(rng));
+        Self {
+            plant: (load == Load::Governance).then(|| Plant::draw(rng, &mut setups)),
+            world: World::new(world_seed, setups),
+            nemesis: Nemesis::default(),
+            totals: Totals::default(),
+        }
+    }
+
     fn live(&mut self) -> Result<(), Violation> {
         self.found()?;
         self.suffer()?;

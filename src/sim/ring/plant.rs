@@ -170,3 +170,91 @@ impl Plant {
 fn readings<'a>(trail: &'a Trail, unit: &'a str) -> impl Iterator<Item = &'a serde_json::Value> {
     trail.iter().map(|(_, it)| it).filter(move |it| it["event"] == "reading" && it["unit"] == unit)
 }
+
+#[cfg(test)]
+mod tests {
+    //! Each check is shown a plant that has done wrong.
+
+    use super::*;
+    use crate::model::{Position, Seq};
+    use crate::protocol::governance::Attempt;
+    use crate::protocol::ledger::{Id, Pending};
+    use crate::sim::ring::{Load, Run};
+
+    /// A plant whose level has been high and then low, and whose bell has rung, without a fault.
+    fn used_plant() -> (Plant, World) {
+        let mut run = Run::new(0, Load::Governance);
+        run.found().unwrap();
+        run.recover().unwrap();
+        let (plant, mut world) = (run.plant.unwrap(), run.world);
+        for level in ["90", "10"] {
+            world.broadcast("level", level).unwrap();
+            plant.settle(&mut world).unwrap();
+        }
+        world.give(plant.tank[0], "press", "1", Origin::Client).unwrap().unwrap();
+        plant.settle(&mut world).unwrap();
+        assert_eq!(plant.check(&world, true), Ok(()));
+        (plant, world)
+    }
+
+    fn orders_to(world: &World, action: &str) -> Vec<Pending> {
+        let all = world.audit.actuators.moves.iter().map(|it| it.pending.clone());
+        all.filter(|it| it.order.action == action).collect()
+    }
+
+    fn act(world: &mut World, host: HostId, pending: &Pending) -> Result<(), Violation> {
+        let head: Position = world.node(0).unwrap().rmp().head();
+        let attempt = Attempt { id: Id(host as u64), pending: pending.clone(), leased: true };
+        world.audit.acted(world.now(), host, head, &attempt, true)
+    }
+
+    #[track_caller]
+    fn assert_misruled(plant: &Plant, world: &World, what: &str) {
+        let result = plant.check(world, true);
+        assert!(matches!(&result, Err(Violation::Misruled(it)) if it.contains(what)), "{result:?}");
+    }
+
+    #[test]
+    fn an_order_that_is_altered_or_late_or_given_by_two_is_caught() {
+        let (_, mut world) = used_plant();
+        let [on, off] = &orders_to(&world, "fan")[..] else { panic!("the fan moves twice") };
+        let seq = on.seq.unwrap();
+        let altered = Pending { seq: on.seq, ..off.clone() };
+        assert_eq!(act(&mut world, 0, &altered), Err(Violation::Undecided { seq }));
+        assert_eq!(act(&mut world, 0, on), Err(Violation::StaleOrder { seq }));
+        assert_eq!(act(&mut world, 0, off), Ok(()));
+        assert_eq!(act(&mut world, 1, off), Err(Violation::TwoPrincipals { host: 1, other: 0 }));
+    }
+
+    #[test]
+    fn an_order_that_was_never_carried_out_is_caught() {
+        let (plant, mut world) = used_plant();
+        let seq = orders_to(&world, "bell")[0].seq.unwrap();
+        world.audit.actuators.moves.retain(|it| it.pending.seq != Some(seq));
+        assert_eq!(plant.check(&world, true), Err(Violation::Neglected { seq }));
+    }
+
+    #[test]
+    fn an_actuator_that_is_left_against_the_last_reading_is_caught() {
+        let (plant, mut world) = used_plant();
+        let on = orders_to(&world, "pump").remove(0);
+        act(&mut world, 0, &on).unwrap();
+        assert_misruled(&plant, &world, "the pump ends up against");
+    }
+
+    #[test]
+    fn one_press_under_two_ids_is_caught() {
+        let (plant, mut world) = used_plant();
+        let mut again = orders_to(&world, "horn").remove(0);
+        again.order.id = Id(7);
+        act(&mut world, 0, &again).unwrap();
+        assert_misruled(&plant, &world, "under 2 ids");
+    }
+
+    #[test]
+    fn a_confirmed_reading_that_is_not_in_the_log_is_caught() {
+        let (plant, mut world) = used_plant();
+        world.audit.actuators.detected(Id(7), Detected::Committed(Seq(1)));
+        assert_misruled(&plant, &world, "was confirmed");
+    }
+}

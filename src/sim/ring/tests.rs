@@ -43,6 +43,8 @@ fn seeds_that_once_failed_pass() {
     assert_all_pass(Load::Governance, [2037]);
     // An order from a spell offline was repeated out of turn; its end was logged ahead of it.
     assert_all_pass(Load::Governance, [658, 2186]);
+    // A crowded outbox lacked a decision, or its reading; a forgotten replica had acted.
+    assert_all_pass(Load::Governance, [5_000_343, 5_004_474, 5_004_507]);
 }
 
 #[test]

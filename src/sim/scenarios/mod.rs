@@ -1,5 +1,6 @@
 //! Scripted lives of whole nodes, for what a protocol's own scenarios cannot show.
 
+mod crowded;
 mod damage;
 mod disks;
 mod network;

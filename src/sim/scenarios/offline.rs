@@ -3,14 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde_json::Value;
+
 use super::Site;
 use crate::protocol::governance::{Detected, Detector, Origin, Rules};
-use crate::sim::world::Stop;
+use crate::sim::world::{Publication, Stop};
 
 const RULES: &str = r#"rule = [
     { name = "heat", when = "air < 18", until = "air > 22", action = "heat", value = "on", clear_value = "off" },
     { name = "bell", when = "door == 'open'", each = true, action = "bell", value = "ring" },
 ]"#;
+
+const OUTBOX: usize = 16 << 10;
 
 fn site(members: usize, rules: &str) -> Site {
     let mut site = Site::new(1, 3, members, rules);
@@ -39,6 +43,28 @@ fn restart(site: &mut Site, rules: &str) {
     settings.rules = Some(Arc::new(Rules::parse(rules, None).unwrap()));
     site.world.start_after(0, Duration::ZERO);
     site.run(4000);
+}
+
+/// A lone member with a small outbox, whose last logged reading is warm.
+fn with_small_outbox() -> Site {
+    let mut site = site(1, RULES);
+    site.world.hosts[0].setup.node.rmp.limits.outbox = OUTBOX;
+    restart(&mut site, RULES);
+    site.air("25");
+    site.run(100);
+    site
+}
+
+/// Cuts the member off, and lets a user queue messages until the outbox has less than `room`.
+fn go_offline_with(room: usize, site: &mut Site) {
+    site.isolate(0);
+    site.door(0, "shut");
+    site.run(3000);
+    let is_full = (0..OUTBOX).any(|_| {
+        site.world.publish(0, Publication { queue: true, ..Publication::default() }).unwrap();
+        site.world.node(0).unwrap().rmp().outbox_room().0 < room
+    });
+    assert!(is_full);
 }
 
 fn heal(site: &mut Site) {
@@ -133,6 +159,87 @@ fn the_principal_puts_right_what_a_replica_did_alone() {
 }
 
 #[test]
+fn the_principal_puts_right_what_a_replica_did_after_it_was_forgotten() {
+    let mut site = site(2, &RULES.replace("action", r#"offline = "act", action"#));
+    for host in 0..2 {
+        site.world.stop(host, Stop::Kill);
+        let settings = site.world.hosts[host].setup.node.governance.as_mut().unwrap();
+        settings.forget_after = Duration::from_secs(2);
+        site.world.start_after(host, Duration::ZERO);
+    }
+    site.run(4000);
+    let (principal, replica) = site.roles();
+    site.air("25");
+    site.isolate(replica);
+    site.run(3000);
+    site.wait("a lone principal", |site| site.status(principal).members.len() == 1);
+    site.world.give(replica, "air", "17", Origin::Source).unwrap();
+    site.run(100);
+    heal(&mut site);
+    assert_eq!(site.moves(), ["on", "off"]);
+}
+
+#[test]
+fn a_reading_that_was_acted_on_outlives_a_power_cut_when_sources_have_no_room() {
+    let mut site = with_small_outbox();
+    go_offline_with(OUTBOX / 2, &mut site);
+    site.air("17");
+    restart(&mut site, RULES);
+    heal(&mut site);
+    restart(&mut site, RULES);
+    assert_eq!(site.moves(), ["on"]);
+}
+
+#[test]
+fn readings_that_had_no_room_are_logged_in_order_and_undo_no_later_decision() {
+    for room in [OUTBOX / 2, 200] {
+        let mut site = with_small_outbox();
+        (0..3).for_each(|host| site.world.audit.set_reading(host, true));
+        go_offline_with(room, &mut site);
+        for reading in ["17", "23", "16", "20"] {
+            site.air(reading);
+            site.run(100);
+        }
+        heal(&mut site);
+        assert_eq!(site.moves()[..3], ["on", "off", "on"]);
+        assert!(site.moves()[3..].iter().all(|it| it == "on"), "{:?}", site.moves());
+        super::audit(&mut site.world);
+        let trail = site.world.audit.trail();
+        let is_live = |it: &&Value| it["unit"] == "air" && it["replayed"] != true;
+        let logged = trail.iter().map(|(_, it)| it).filter(is_live).map(|it| &it["value"]);
+        assert_eq!(Vec::from_iter(logged), [25, 17, 23, 16, 20]);
+    }
+}
+
+#[test]
+fn a_reading_that_fits_the_outbox_does_not_overtake_those_that_did_not() {
+    let mut site = with_small_outbox();
+    site.isolate(0);
+    site.door(0, "shut");
+    site.wait("the quorum to go", |site| !site.world.status(0).unwrap().quorum);
+    // They wait for the member to go offline, and then there is no room for all of them at once.
+    (0..16).for_each(|_| site.air("17"));
+    site.run(3000);
+    site.air("25");
+    site.run(100);
+    heal(&mut site);
+    assert_eq!(site.moves(), ["on", "off"]);
+}
+
+#[test]
+fn what_was_switched_on_with_a_full_outbox_is_not_left_on_after_a_power_cut() {
+    let mut site = with_small_outbox();
+    go_offline_with(200, &mut site);
+    site.air("17");
+    restart(&mut site, RULES);
+    site.air("25");
+    site.run(100);
+    assert_eq!(site.moves(), ["on", "off"]);
+    heal(&mut site);
+    assert_eq!(site.moves().last().unwrap(), "off");
+}
+
+#[test]
 fn after_a_restart_a_reading_is_compared_with_the_last_one_taken_offline() {
     let mut site = frugal_and_offline(RULES, "25");
     site.air("17");
@@ -200,4 +307,19 @@ fn a_hold_that_was_broken_during_an_outage_does_not_fire() {
     }
     heal(&mut site);
     assert_eq!(site.moves(), [""; 0]);
+}
+
+#[test]
+fn a_restart_offline_repeats_no_order_that_a_later_one_has_overtaken() {
+    let mut site = site(1, RULES);
+    site.world.hosts[0].actuator_latencies = [Duration::from_millis(100)].into();
+    site.air("17");
+    site.run(50);
+    // The order is in the log, and its end never gets there.
+    site.isolate(0);
+    site.run(3000);
+    site.air("25");
+    site.run(1000);
+    restart(&mut site, RULES);
+    assert_eq!(site.moves(), ["on", "off"]);
 }

@@ -29,8 +29,12 @@ impl Engine {
         let is_news = ours.phase != theirs.phase || rule.each;
         let trigger = if is_news { Trigger { cause: Cause::Offline, ..review } } else { review };
         self.announce(rule, (theirs.phase, false), None, trigger, order.as_ref().map(|it| it.id));
-        // Others may have acted too, and no one knows who was last.
-        if self.company == Company::Replicated && !self.offline && !rule.each {
+        // Others may have acted too, and no one knows who was last. Or the node has decided on
+        // other values than the log has, as a replica does that is no longer counted. A stale
+        // rule is left for its next reading to revive.
+        let is_in_doubt = self.company == Company::Replicated
+            || (theirs.phase != Phase::Stale && order.iter().any(|it| self.contradicts(it)));
+        if is_in_doubt && !self.offline && !rule.each {
             self.evaluate(rule, review, None);
             let RuleState { phase, holding, .. } = self.state(&rule.name);
             if phase == theirs.phase
@@ -38,6 +42,23 @@ impl Engine {
             {
                 self.announce(rule, (phase, holding), Some(order), review, None);
             }
+        }
+    }
+
+    /// Whether any input has another value here than it had for the order.
+    fn contradicts(&self, order: &Order) -> bool {
+        order.inputs.iter().any(|(name, theirs)| self.value(name).is_some_and(|it| it != theirs))
+    }
+
+    /// Gives each rule's present value again, for when no one knows how the actuators were left.
+    pub fn repeat_orders(&mut self, now: Time) {
+        let (all, review) = (self.rules.clone(), self.prompt(now, Cause::Review));
+        let mut rules = Vec::from_iter(all.list.iter().filter(|it| self.concerns(it, None)));
+        // Where rules share an actuator, one that is at rest must not have the last word.
+        rules.sort_by_key(|it| matches!(self.state(&it.name).phase, Phase::Active | Phase::Stale));
+        for rule in rules.into_iter().filter(|it| !it.each && it.clear_value.is_some()) {
+            let RuleState { phase, holding, .. } = self.state(&rule.name);
+            self.announce(rule, (phase, holding), self.order(rule, phase, review), review, None);
         }
     }
 

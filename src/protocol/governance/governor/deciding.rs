@@ -37,6 +37,7 @@ impl Governor {
     /// Returns whether the principal has given an order.
     pub(super) fn drive_decisions(&mut self, cx: &mut Context, rmp: &Rmp) -> bool {
         if let Some(offline) = &mut self.offline {
+            offline.record_again(&mut self.pen);
             offline.engine.advance(cx.now);
             offline.engine.next_due().inspect(|&due| cx.wake_at(due));
             self.record_offline(cx.now);

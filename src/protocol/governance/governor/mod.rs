@@ -59,6 +59,8 @@ pub struct Governor {
     /// Whether the MQTT broker is connected, once that is known.
     broker_up: Option<bool>,
     quorum: quorum::Spell,
+    /// The node started with so full an outbox that its last decisions may not be in it.
+    may_have_acted_unrecorded: bool,
     reign: Option<Reign>,
     offline: Option<Offline>,
     actor: Actor,
@@ -76,6 +78,9 @@ impl Governor {
         rmp.ledger_mut().follow(&settings.subsystem);
         let mut library = Library::default();
         settings.rules.iter().for_each(|rules| library.offer(0, true, rules.clone()));
+        let (room, capacity) = rmp.outbox_room();
+        let may_have_acted_unrecorded = room < capacity / 4;
+        let was_offline = rmp.has_queued_own() || may_have_acted_unrecorded;
         Self {
             address,
             started: now,
@@ -88,7 +93,8 @@ impl Governor {
             holding_since: BTreeMap::new(),
             offline_holds: Vec::new(),
             broker_up: None,
-            quorum: quorum::Spell::at_start(now, settings.fail_after, rmp.has_queued_own()),
+            quorum: quorum::Spell::at_start(now, settings.fail_after, was_offline),
+            may_have_acted_unrecorded,
             reign: None,
             offline: None,
             actor: Actor::default(),

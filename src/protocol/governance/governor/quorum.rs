@@ -6,7 +6,7 @@ use super::Governor;
 use crate::model::Time;
 use crate::protocol::Context;
 use crate::protocol::governance::offline::Offline;
-use crate::protocol::ledger::{Company, Event, Input, Message};
+use crate::protocol::ledger::{Company, Input, Message};
 use crate::protocol::rmp::Rmp;
 
 // These are multiples of `ring.fail_after`.
@@ -74,6 +74,9 @@ impl Governor {
         let queued = rmp.queued_own().filter_map(Message::decode);
         let events = queued.filter(|it| it.subsystem == self.settings.subsystem).map(|it| it.event);
         offline.restore(cx.now, events.chain(self.owed.iter().cloned()), &mut self.library);
+        if std::mem::take(&mut self.may_have_acted_unrecorded) {
+            offline.engine.repeat_orders(cx.now);
+        }
         self.offline = Some(offline);
         self.is_duty_stale = true;
         self.reconsider_sent(cx.now);
@@ -89,7 +92,7 @@ impl Governor {
             self.actor.fall_behind();
             self.intake.recall(&self.subsystem(rmp).inputs);
             self.offline_holds = offline.engine.holds().collect();
-            self.owed.extend(offline.finish().map(Event::Offline));
+            self.owed.extend(offline.finish());
             self.is_duty_stale = true;
         }
     }

@@ -193,8 +193,13 @@ impl Governor {
             self.screen_by_offline_values(now);
             return self.effects.push_back(Effect::Detected(unmarked.id, Detected::Refused));
         }
-        let is_queued = unmarked.pushed
-            || (self.intake.is_on_duty(&unmarked.unit) && self.pen.queue(event, SPARED_BY_SOURCES));
+        let is_on_duty = self.intake.is_on_duty(&unmarked.unit);
+        // If it overtook one that had no room, that older one would stand as the latest.
+        let is_next = is_on_duty && !self.intake.has_spare(&unmarked.unit);
+        let is_queued = unmarked.pushed || (is_next && self.pen.queue(event, SPARED_BY_SOURCES));
+        if let Some(offline) = self.offline.as_mut().filter(|_| is_on_duty) {
+            offline.note_reading(&held.reading, is_queued);
+        }
         if !is_queued {
             self.intake.keep_spare(held);
         }
