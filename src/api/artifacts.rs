@@ -1,7 +1,6 @@
 //! What the artifact routes ask of the event loop, and how its refusals reach clients.
 
 use std::fmt;
-use std::fs::File;
 
 use axum::http::StatusCode;
 use bytes::Bytes;
@@ -12,6 +11,7 @@ use super::{ArtifactStatus, Problem};
 use crate::protocol::artifacts::{
     ArtifactName, InvalidName, Manifest, PutError, Refusal, Rollout, StageId, Staged,
 };
+use crate::storage::RealFile;
 use crate::storage::artifacts::{Reader, StageError};
 
 /// The header that gives the version of downloaded content.
@@ -29,7 +29,7 @@ pub enum ArtifactRequest {
     DiscardStage(StageId),
     /// Answered with the version, once it is durable.
     Commit(Change, Reply<u64>),
-    Open(ArtifactName, Reply<Reader<File>>),
+    Open(ArtifactName, Reply<Reader<RealFile>>),
     /// The chunk with this index failed its proof when it was read.
     Suspect(ArtifactName, u64),
     Survey(ArtifactName, Reply<Rollout>),

@@ -15,6 +15,8 @@ pub enum Error {
     #[error(transparent)]
     Lock(#[from] storage::LockError),
     #[error(transparent)]
+    Changed(#[from] storage::Changed),
+    #[error(transparent)]
     Storage(#[from] storage::Error),
     #[error(transparent)]
     Bind(#[from] BindError),

@@ -24,8 +24,11 @@ mod supervisor;
 mod transport;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
 use tracing::info;
 
 pub use self::error::Error;
@@ -39,6 +42,9 @@ use crate::storage::{RealDisk, copy_mark};
 use crate::units::Units;
 use crate::wire::Warning;
 
+/// How often the daemon looks whether its data directory has changed. Each write looks for itself.
+const WATCH_PERIOD: Duration = Duration::from_secs(1);
+
 /// Runs the process's one daemon, until SIGTERM or SIGINT. It calls `load` again at each SIGHUP.
 pub async fn run(
     load: impl Fn() -> Result<Config, config::Error> + Send + Sync + 'static,
@@ -50,11 +56,15 @@ pub async fn run(
     if copy_mark::is_set(&disk) {
         return Err(Error::Copy);
     }
+    doctor::warn_if_volatile(&config.node.data_dir);
     let (inbox, requests) = Inbox::new();
     let mut server = Server::new(inbox);
     // Before the log is read, so that a mistake shows at once, and early clients wait their turn.
     listen(&mut server, config).await?;
-    let result = EventLoop::start(config, disk.clone(), requests, reloader).await?.run(stop).await;
+    let event_loop = EventLoop::start(config, disk.clone(), requests, reloader).await?;
+    let result = event_loop.run(signal_or_change(stop, &disk)).await;
+    // A change makes every write fail, so it is the cause of any other error.
+    let result = disk.changed().map_or(result, |changed| Err(changed.into()));
     if let Err(Error::Duplicate(Warning::SameId { .. })) = result
         && let Err(error) = copy_mark::set(&disk)
     {
@@ -82,6 +92,23 @@ fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+/// Ends with `signal`, or once the data directory has changed under the node.
+async fn signal_or_change(signal: impl Future<Output = ()>, disk: &RealDisk) {
+    let has_changed = async || {
+        let disk = disk.clone();
+        spawn_blocking(move || disk.changed().is_some()).await.expect("looking does not panic")
+    };
+    let change = async {
+        while !has_changed().await {
+            sleep(WATCH_PERIOD).await;
+        }
+    };
+    tokio::select! {
+        () = signal => {}
+        () = change => {}
+    }
 }
 
 async fn listen(server: &mut Server, config: &Config) -> Result<(), Error> {

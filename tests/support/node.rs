@@ -16,7 +16,7 @@ use rustix::process::Signal;
 
 use super::cli::{binary, isolated};
 use super::namespace::Namespace;
-use super::{Cli, Lab, PATIENCE, Process, wait_until};
+use super::{Cli, Lab, Output, PATIENCE, Process, wait_until};
 
 /// How much of a daemon's log a failed test prints.
 const LOG_LINES: usize = 80;
@@ -60,6 +60,13 @@ impl Node {
     /// Its `node.data_dir`.
     pub fn data_dir(&self) -> &Path {
         &self.data_dir
+    }
+
+    /// Keeps its data in `path` from the next start on. Its socket stays where it is.
+    pub fn store_in(&mut self, path: &Path) -> &mut Self {
+        fs::create_dir_all(&self.data_dir).unwrap();
+        let socket = self.socket().to_str().unwrap().to_owned();
+        self.set("api.socket", socket).set("node.data_dir", path.to_str().unwrap())
     }
 
     /// Puts it on another host of its lab, from the next start on.
@@ -169,6 +176,14 @@ impl Node {
     pub fn kill(&mut self) {
         self.daemon().signal(Signal::KILL);
         self.reap();
+    }
+
+    /// Waits for a daemon that ends by itself.
+    #[track_caller]
+    pub fn await_end(&mut self) -> Output {
+        let output = self.daemon.take().expect("the node was started").finish();
+        self.earlier_log += &output.stderr;
+        output
     }
 
     /// Waits for the end of a daemon that was sent SIGKILL.

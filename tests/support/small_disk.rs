@@ -4,28 +4,19 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use tempfile::TempDir;
+use super::Mounts;
 
-use super::Process;
-use super::namespace::Namespace;
-
-/// A tmpfs that is mounted only in a namespace of its own, and reached through `/proc`.
+/// A tmpfs that is mounted only in a namespace of its own.
 pub struct SmallDisk {
     path: PathBuf,
-    _namespace: Namespace,
-    _mount_point: TempDir,
+    _mounts: Mounts,
 }
 
 impl SmallDisk {
     /// An empty one of so many bytes.
     pub fn new(size: u64) -> Self {
-        let (namespace, mount_point) = (Namespace::with_own_mounts(), TempDir::new().unwrap());
-        let mut mount = namespace.command("nsenter");
-        mount.arg(format!("--target={}", namespace.id()));
-        mount.args(["--mount", "mount", "-t", "tmpfs", "-o", &format!("size={size}"), "tmpfs"]);
-        Process::spawn(mount.arg(mount_point.path())).finish().exits(0);
-        let path = format!("/proc/{}/root{}", namespace.id(), mount_point.path().display());
-        Self { path: path.into(), _namespace: namespace, _mount_point: mount_point }
+        let mounts = Mounts::new(&format!("mkdir disk; mount -t tmpfs -o size={size} tmpfs disk"));
+        Self { path: mounts.path("disk"), _mounts: mounts }
     }
 
     /// Its root.

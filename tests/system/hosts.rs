@@ -51,9 +51,7 @@ fn a_flood_gets_through_small_socket_buffers_and_the_drops_are_counted() {
 fn a_full_disk_refuses_what_it_cannot_store_and_resumes_when_there_is_room() {
     let disk = SmallDisk::new(2 << 20);
     let mut cluster = Cluster::on_loopback(3);
-    fs::create_dir(cluster[2].data_dir()).unwrap();
-    let socket = cluster[2].socket().to_str().unwrap().to_owned();
-    cluster[2].set("api.socket", socket).set("node.data_dir", disk.path().to_str().unwrap());
+    cluster[2].store_in(disk.path());
     cluster.start();
     cluster[2].publish("news before --qos all");
     let id = cluster[2].status().node.id;

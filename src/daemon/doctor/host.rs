@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
+use super::volatile;
 use crate::api::Finding;
 use crate::config::Config;
 use crate::daemon::network::{BUFFER, Sockets};
@@ -62,7 +63,8 @@ impl Files {
                 "free some space, or check the disk",
             ),
         };
-        [Some(sync), self.space(), self.exposed_key()].into_iter().flatten().collect()
+        let medium = volatile::examine(&self.data_dir);
+        [Some(sync), self.space(), medium, self.exposed_key()].into_iter().flatten().collect()
     }
 
     fn sync_time(&self) -> io::Result<Duration> {

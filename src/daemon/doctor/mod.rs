@@ -2,6 +2,7 @@
 
 mod host;
 mod paths;
+mod volatile;
 
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use tokio::task::spawn_blocking;
 use tracing::warn;
 
 use self::host::Files;
+pub use self::volatile::warn_if_volatile;
 use super::network::Sockets;
 use crate::api::{Diagnosis, Finding, Severity};
 use crate::config::Config;

@@ -15,6 +15,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
+pub(super) use self::manifest::PATH as MANIFEST;
 use self::manifest::{Manifest, Name};
 pub use self::read::ReadError;
 pub use self::recover::Replayed;

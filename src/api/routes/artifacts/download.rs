@@ -1,6 +1,5 @@
 //! `GET /v1/artifacts/NAME`.
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
@@ -17,6 +16,7 @@ use crate::api::artifacts::{ArtifactRequest, VERSION_HEADER};
 use crate::api::query::NoQuery;
 use crate::api::routes::Query;
 use crate::api::{ArtifactStatus, Inbox, Problem};
+use crate::storage::RealFile;
 use crate::storage::artifacts::Reader;
 
 /// No byte is sent before it is verified. Damage breaks the response off short of its length.
@@ -43,7 +43,7 @@ pub async fn download(
     Ok((headers, Body::from_stream(stream::iter(first.map(Ok)).chain(rest))))
 }
 
-async fn read(inbox: Inbox, reader: Arc<Reader<File>>, index: u64) -> Result<Bytes, Problem> {
+async fn read(inbox: Inbox, reader: Arc<Reader<RealFile>>, index: u64) -> Result<Bytes, Problem> {
     let name = reader.manifest().name.clone();
     match spawn_blocking(move || reader.chunk(index)).await.unwrap_or_else(|end| Err(end.into())) {
         Ok(Some(chunk)) => Ok(chunk),
