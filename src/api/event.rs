@@ -76,9 +76,10 @@ pub struct SeqRange {
     pub cursor: Cursor,
 }
 
+/// An event, as it is written in JSON.
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
-enum Json<'a> {
+pub(super) enum Json<'a> {
     Message {
         seq: Option<u64>,
         sender: &'a str,
@@ -110,6 +111,37 @@ enum Json<'a> {
     },
 }
 
+/// A payload, as JSON tells them apart.
+#[derive(Clone, Copy)]
+pub(super) enum Payload<'a> {
+    Text(&'a str),
+    Binary(&'a [u8]),
+}
+
+impl<'a> Payload<'a> {
+    pub fn of(bytes: &'a [u8]) -> Self {
+        str::from_utf8(bytes).map_or(Self::Binary(bytes), Self::Text)
+    }
+}
+
+impl<'a> Json<'a> {
+    pub fn message(
+        seq: Option<u64>,
+        sender: &'a str,
+        topic: &'a str,
+        qos: Qos,
+        payload: Payload<'a>,
+        cursor: Cursor,
+    ) -> Self {
+        let (payload, payload_base64) = match payload {
+            Payload::Text(text) => (Some(text), None),
+            Payload::Binary(it) => (None, Some(Text(Base64Display::new(it, &BASE64_STANDARD)))),
+        };
+        let (qos, cursor) = (Text(qos), Text(cursor));
+        Self::Message { seq, sender, topic, qos, payload, payload_base64, cursor }
+    }
+}
+
 impl Event {
     /// Where to resume so that the next event is the one after this.
     pub fn cursor(&self) -> Cursor {
@@ -122,28 +154,21 @@ impl Event {
 
     /// Appends its line of JSON.
     pub(crate) fn write_json(&self, out: &mut Vec<u8>) {
+        write_json_line(&self.json(), out);
+    }
+
+    pub(super) fn json(&self) -> Json<'_> {
         let cursor = Text(self.cursor());
-        let json = match self {
-            Self::Message(Message { seq, sender, topic, qos, payload, .. }) => {
-                let text = str::from_utf8(payload).ok();
-                let base64 = || Text(Base64Display::new(payload, &BASE64_STANDARD));
-                Json::Message {
-                    seq: *seq,
-                    sender,
-                    topic,
-                    qos: Text(*qos),
-                    payload: text,
-                    payload_base64: text.is_none().then(base64),
-                    cursor,
-                }
+        match self {
+            Self::Message(Message { seq, sender, topic, qos, payload, cursor }) => {
+                Json::message(*seq, sender, topic, *qos, Payload::of(payload), *cursor)
             }
             Self::Ring(RingChange { seq, epoch, members, voters, id, .. }) => {
                 Json::Ring { seq: *seq, epoch: *epoch, members, voters, id, cursor }
             }
             &Self::Gap(SeqRange { from, to, .. }) => Json::Gap { from, to, cursor },
             &Self::Retracted(SeqRange { from, to, .. }) => Json::Retracted { from, to, cursor },
-        };
-        write_json_line(&json, out);
+        }
     }
 
     /// Hands over each event that a frame holds. A kind from a later release holds none.

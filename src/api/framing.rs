@@ -35,6 +35,17 @@ impl Splitter {
         self.buffer.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// Moves what it holds to a buffer of this size. A buffer never shrinks by itself, and grows by
+    /// doubling.
+    pub fn resize(&mut self, capacity: usize) {
+        let held = std::mem::replace(&mut self.buffer, BytesMut::with_capacity(capacity));
+        self.push(&held);
+    }
+
     /// Says that no more will come, so that a last line without a newline is still a line.
     pub fn end_last_line(&mut self) {
         if self.buffer.last().is_some_and(|&last| last != b'\n') {

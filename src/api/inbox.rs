@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
 use super::artifacts::{ArtifactRequest, Reply, Vetting};
+use super::budget::{Budget, Room};
 use super::query::Terms;
-use super::{Diagnosis, Problem, Status, SubsystemList};
-use crate::model::Qos;
+use super::{Diagnosis, Mailbox, Problem, Status, SubsystemList};
 use crate::protocol::artifacts::ArtifactName;
 use crate::protocol::governance::{Detected, Rejection};
 use crate::protocol::rmp::{
-    Batch, Command, CommandError, Delivery, Outcome, PublisherId, Receipt, Refusal, Start,
-    Submission,
+    Batch, Command, CommandError, Outcome, PublisherId, Receipt, Refusal, Start, Submission,
 };
 
 /// What a route asks of the event loop. Dropping a `reply` says that the daemon is stopping.
@@ -28,12 +28,10 @@ pub enum Request {
     },
     /// This publisher has had all its outcomes, and will submit no more.
     PublisherEnded(PublisherId),
-    /// `reply` is due once the subscription is registered. The loop never waits on `deliveries`:
-    /// while it is full the subscriber falls behind, and once it is closed the subscriber is gone.
-    /// Dropping it ends the subscription.
+    /// `reply` is due once the subscription is registered.
     Subscribe {
         start: Start,
-        deliveries: mpsc::Sender<Vec<Delivery>>,
+        mailbox: Mailbox,
         reply: oneshot::Sender<()>,
     },
     Status(oneshot::Sender<Status>),
@@ -58,13 +56,11 @@ pub enum Request {
     },
 }
 
-/// The sending side of the event loop's queue, with the budgets that bound publishing.
+/// The sending side of the event loop's queue, with the budget that bounds publishing.
 #[derive(Clone, Debug)]
 pub struct Inbox {
     requests: mpsc::Sender<Request>,
-    ring_budget: Arc<Semaphore>,
-    /// For what needs no quorum, so that it is not stuck behind what is waiting for one.
-    local_budget: Arc<Semaphore>,
+    budget: Arc<Budget>,
     next_publisher: Arc<AtomicU64>,
 }
 
@@ -75,24 +71,18 @@ pub(super) struct Ticket {
 }
 
 impl Inbox {
-    /// The bytes that may await an outcome, over all connections. A semaphore serves its waiters in
-    /// turn and a connection waits for one batch at a time, so busy connections share it evenly.
-    pub(super) const BUDGET: usize = 4 << 20;
     const REQUESTS: usize = 256;
-    /// Just enough to keep a subscriber's connection busy; the rest waits in the log.
-    const DELIVERIES: usize = 2;
 
     /// An inbox, and the end of it that the event loop reads.
     pub fn new() -> (Self, mpsc::Receiver<Request>) {
         let (requests, receiver) = mpsc::channel(Self::REQUESTS);
-        let budget = || Arc::new(Semaphore::new(Self::BUDGET));
-        let inbox = Self {
-            requests,
-            ring_budget: budget(),
-            local_budget: budget(),
-            next_publisher: Arc::default(),
-        };
+        let inbox =
+            Self { requests, budget: Arc::new(Budget::new()), next_publisher: Arc::default() };
         (inbox, receiver)
+    }
+
+    pub(super) fn budget(&self) -> &Arc<Budget> {
+        &self.budget
     }
 
     /// Makes a request that changes nothing, and cannot fail while the daemon runs.
@@ -107,13 +97,8 @@ impl Inbox {
         self.ask(Request::Status).await
     }
 
-    pub(super) async fn subscribe(
-        &self,
-        start: Start,
-    ) -> Result<mpsc::Receiver<Vec<Delivery>>, Problem> {
-        let (deliveries, receiver) = mpsc::channel(Self::DELIVERIES);
-        self.ask(|reply| Request::Subscribe { start, deliveries, reply }).await?;
-        Ok(receiver)
+    pub(super) async fn subscribe(&self, start: Start, mailbox: Mailbox) -> Result<(), Problem> {
+        self.ask(|reply| Request::Subscribe { start, mailbox, reply }).await
     }
 
     pub(super) async fn command(&self, command: Command) -> Result<(), Problem> {
@@ -147,20 +132,21 @@ impl Inbox {
     }
 
     /// Waits for room in the budget, then hands a batch over. If this is cancelled or fails, the
-    /// batch was not handed over.
+    /// batch was not handed over. `room` is where the batch has been until now, if it is large.
     pub(super) async fn submit(
         &self,
         publisher: PublisherId,
         terms: Terms,
         batch: Batch,
+        room: Option<Room>,
     ) -> Result<Ticket, Problem> {
         let Terms { qos, queue, .. } = terms;
-        let is_local = queue || qos == Qos::Unreliable;
-        let budget = if is_local { &self.local_budget } else { &self.ring_budget };
         let started = Instant::now();
-        let budget = timeout(terms.timeout, reserve(budget, &batch)).await;
+        let left =
+            terms.timeout.saturating_sub(room.as_ref().map_or(Duration::ZERO, |it| it.waited));
+        let budget = timeout(left, self.budget.admit(terms.lane(), &batch)).await;
         let budget = budget.map_err(|_| Refusal::Busy)?;
-        let timeout = terms.timeout.saturating_sub(started.elapsed());
+        let timeout = left.saturating_sub(started.elapsed());
         let submission = Submission { publisher, qos, batch, queue, timeout };
         let outcome = self.send(|reply| Request::Publish { submission, reply }).await?;
         Ok(Ticket { outcome, _budget: budget })
@@ -196,12 +182,4 @@ impl Ticket {
             Err(_) => Err(Problem::interrupted()),
         }
     }
-}
-
-/// Takes what a batch costs from a budget of bytes.
-pub(super) async fn reserve(budget: &Arc<Semaphore>, batch: &Batch) -> OwnedSemaphorePermit {
-    /// Roughly what a batch costs besides its messages, which also bounds the number of batches.
-    const OVERHEAD: usize = 1024;
-    let cost = u32::try_from(batch.size() + OVERHEAD).expect("a batch is about 1 MiB at most");
-    Arc::clone(budget).acquire_many_owned(cost).await.expect("a budget is never closed")
 }

@@ -7,11 +7,13 @@ use std::os::unix::fs::{FileTypeExt as _, MetadataExt as _, PermissionsExt as _}
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit, setrlimit};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixSocket, UnixStream};
 
 use super::LocalStream;
+use super::framing::CHUNK;
 
 const BACKLOG: u32 = 1024;
 
@@ -46,6 +48,8 @@ impl Listener for TcpListener {
     async fn next(&self) -> io::Result<TcpStream> {
         let (stream, _) = self.accept().await?;
         tune(&stream)?;
+        // Otherwise the kernel keeps up to 4 MiB for each client that does not read.
+        SockRef::from(&stream).set_tcp_notsent_lowat(CHUNK as u32)?;
         Ok(stream)
     }
 }
@@ -58,6 +62,21 @@ pub fn tune(stream: &TcpStream) -> io::Result<()> {
         .with_retries(3);
     stream.set_nodelay(true)?;
     SockRef::from(stream).set_tcp_keepalive(&keepalive)
+}
+
+/// Raises the process's limit on open files, so that clients cannot use up those that the log and
+/// `status` need. A stalled download has four, and a service starts with a limit of 1,024.
+pub fn allow_descriptors() {
+    const WANTED: u64 = 4096;
+    let mut limit = getrlimit(Resource::Nofile);
+    let allowed = limit.maximum.map_or(WANTED, |maximum| maximum.min(WANTED));
+    limit.current = limit.current.map(|current| current.max(allowed));
+    if setrlimit(Resource::Nofile, limit).is_err() || allowed < WANTED {
+        tracing::warn!(
+            "many clients could use up this process's open files; raise their limit to {WANTED} \
+             with `ulimit -n` or `LimitNOFILE=`"
+        );
+    }
 }
 
 /// A Unix socket that removes its file when it is dropped.

@@ -4,6 +4,7 @@
 //! owns it. The shapes that cross the socket are defined here too, and the client shares them.
 
 pub mod artifacts;
+mod budget;
 mod delivery;
 mod diagnosis;
 mod event;
@@ -11,6 +12,7 @@ pub mod framing;
 mod inbox;
 mod listener;
 mod local_stream;
+mod mailbox;
 mod problem;
 pub mod query;
 mod receipt;
@@ -24,11 +26,13 @@ mod subsystem;
 #[cfg(test)]
 mod tests;
 
+pub use budget::DELIVERIES;
 pub use diagnosis::{Diagnosis, Finding, Severity};
 pub use event::{Event, Message, RingChange, SeqRange};
 pub use inbox::{Inbox, Request};
-pub use listener::{ListenError, tune};
+pub use listener::{ListenError, allow_descriptors, tune};
 pub use local_stream::LocalStream;
+pub use mailbox::{Mailbox, Phase};
 pub use problem::{Problem, ProblemBody, Verdict};
 pub use receipt::{Receipt, Run};
 pub use rollout::{Rollout, RolloutNode, RolloutState};

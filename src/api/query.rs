@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Problem;
+use super::budget::Lane;
 use crate::config::parse_duration;
 use crate::model::{Qos, Seq};
 use crate::protocol::artifacts::Hash;
@@ -80,6 +81,12 @@ pub struct Terms {
     pub qos: Qos,
     pub queue: bool,
     pub timeout: Duration,
+}
+
+impl Terms {
+    pub(super) fn lane(self) -> Lane {
+        if self.queue || self.qos == Qos::Unreliable { Lane::Local } else { Lane::Ring }
+    }
 }
 
 impl StatusQuery {

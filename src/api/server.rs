@@ -3,10 +3,13 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
 use hyper::server::conn::http1;
+use hyper::service::{Service as _, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -15,8 +18,9 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::framing::CHUNK;
+use super::budget::PIECE;
 use super::listener::{Listener, SocketFile};
+use super::routes::Answers;
 use super::{Inbox, ListenError, routes};
 
 /// How long a connection may go without completing the head of a request.
@@ -25,8 +29,12 @@ pub const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// For each listener, so that a crowd on TCP cannot lock out the Unix socket.
 pub(super) const MAX_CONNECTIONS: usize = 256;
 
-/// Connections past the limit that are accepted only to be told so.
-const OVERFLOW: usize = 16;
+/// Connections past the limit that are accepted for one short answer.
+const OVERFLOW: usize = 64;
+
+/// How long each of those has to send its request, once they are all taken. A full backlog of
+/// silent clients is then worked off in under two seconds.
+const OVERFLOW_PATIENCE: Duration = Duration::from_millis(100);
 
 /// How long responses have to reach their clients when the daemon stops.
 const GRACE: Duration = Duration::from_secs(1);
@@ -37,6 +45,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// The daemon's listeners, each served by a task of its own. Dropping it cuts every connection.
 pub struct Server {
     inbox: Inbox,
+    answers: Arc<Answers>,
     listeners: JoinSet<()>,
     /// Never sends. Tasks wind down when it is dropped.
     running: watch::Sender<()>,
@@ -44,12 +53,18 @@ pub struct Server {
 
 impl Server {
     pub fn new(inbox: Inbox) -> Self {
-        Self { inbox, listeners: JoinSet::new(), running: watch::Sender::new(()) }
+        Self {
+            inbox,
+            answers: Arc::default(),
+            listeners: JoinSet::new(),
+            running: watch::Sender::new(()),
+        }
     }
 
     /// Serves the API on a Unix socket, to the daemon's user and group.
     pub async fn listen_unix(&mut self, path: &Path) -> Result<(), ListenError> {
-        self.spawn(SocketFile::bind(path).await?, routes::api(self.inbox.clone()));
+        let overflow = routes::status_only(self.inbox.clone());
+        self.spawn(SocketFile::bind(path).await?, routes::api(self.inbox.clone()), overflow);
         Ok(())
     }
 
@@ -87,37 +102,48 @@ impl Server {
         let failed = |cause| ListenError::Tcp { key, address, cause };
         let listener = TcpListener::bind(address).await.map_err(failed)?;
         let bound = listener.local_addr().map_err(failed)?;
-        self.spawn(listener, router);
+        self.spawn(listener, router, routes::overloaded());
         Ok(bound)
     }
 
-    fn spawn(&mut self, listener: impl Listener, router: Router) {
-        self.listeners.spawn(accept(listener, router, self.running.subscribe()));
+    fn spawn(&mut self, listener: impl Listener, router: Router, overflow: Router) {
+        let [router, overflow] =
+            [router, overflow].map(|it| routes::bounded(it, Arc::clone(&self.answers)));
+        self.listeners.spawn(accept(listener, router, overflow, self.running.subscribe()));
     }
 }
 
 /// Serves the status page for ever, with `api` behind the token.
 pub async fn serve_page(listener: TcpListener, token: &str, api: Router) {
     let (_running, watcher) = watch::channel(());
-    accept(listener, routes::public(api, token), watcher).await;
+    accept(listener, routes::public(api, token), routes::overloaded(), watcher).await;
 }
 
-async fn accept(listener: impl Listener, router: Router, mut running: watch::Receiver<()>) {
-    let overloaded = routes::overloaded();
-    let mut connections = JoinSet::new();
+/// Connections past the limit are served by `overflow`.
+async fn accept(
+    listener: impl Listener,
+    router: Router,
+    overflow: Router,
+    mut running: watch::Receiver<()>,
+) {
+    let (mut connections, mut extra) = (JoinSet::new(), JoinSet::new());
+    let is_full = watch::Sender::new(false);
     loop {
-        let has_room = connections.len() < MAX_CONNECTIONS + OVERFLOW;
+        let has_room = connections.len() < MAX_CONNECTIONS || extra.len() < OVERFLOW;
+        is_full.send_if_modified(|is_full| std::mem::replace(is_full, !has_room) == has_room);
         let accepted = tokio::select! {
             biased;
             _ = running.changed() => break,
             Some(_) = connections.join_next() => continue,
+            Some(_) = extra.join_next() => continue,
             accepted = listener.next(), if has_room => accepted,
         };
         match accepted {
-            Ok(stream) => {
-                let router =
-                    if connections.len() < MAX_CONNECTIONS { &router } else { &overloaded };
+            Ok(stream) if connections.len() < MAX_CONNECTIONS => {
                 connections.spawn(serve(stream, router.clone(), running.clone()));
+            }
+            Ok(stream) => {
+                extra.spawn(serve_once(stream, overflow.clone(), is_full.subscribe()));
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -136,13 +162,8 @@ async fn serve(
     router: Router,
     mut running: watch::Receiver<()>,
 ) {
-    let mut connection = pin!(
-        http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(IDLE_TIMEOUT)
-            .max_buf_size(2 * CHUNK)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
-    );
+    let mut connection =
+        pin!(http().serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
     let result = tokio::select! {
         biased;
         result = connection.as_mut() => result,
@@ -154,4 +175,34 @@ async fn serve(
     if let Err(error) = result {
         tracing::debug!(%error, "a connection ended early");
     }
+}
+
+/// Answers one request. A client that is slow to send it makes way when others wait to connect.
+async fn serve_once(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    router: Router,
+    mut is_full: watch::Receiver<bool>,
+) {
+    let (router, has_asked) = (TowerToHyperService::new(router), AtomicBool::new(false));
+    let service = service_fn(|request| {
+        has_asked.store(true, Ordering::Relaxed);
+        router.call(request)
+    });
+    let connection = http().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+    let crowded_out = async {
+        sleep(OVERFLOW_PATIENCE).await;
+        is_full.wait_for(|&is_full| is_full).await.is_ok() && !has_asked.load(Ordering::Relaxed)
+    };
+    tokio::select! {
+        biased;
+        _ = timeout(IDLE_TIMEOUT, connection) => {}
+        true = crowded_out => {}
+    }
+}
+
+/// The buffers are small because each connection has its own. They also limit a request's head.
+fn http() -> http1::Builder {
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(PIECE);
+    builder
 }

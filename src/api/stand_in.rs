@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::{Inbox, Request, Server, Status};
+use super::{Inbox, Mailbox, Request, Server, Status};
 use crate::model::{Cursor, Epoch, NodeId, Position, Qos, RingId, Seq};
 use crate::protocol::rmp::{
     Batch, Body, Delivery, Entry, Outcome, Packet, PacketId, Receipt, Repeat, Start, Submission,
@@ -72,13 +72,13 @@ impl StandIn {
         }
     }
 
-    pub async fn expect_subscribe(&mut self, expected: Start) -> mpsc::Sender<Vec<Delivery>> {
-        let Request::Subscribe { start, deliveries, reply } = self.next().await else {
+    pub async fn expect_subscribe(&mut self, expected: Start) -> Mailbox {
+        let Request::Subscribe { start, mailbox, reply } = self.next().await else {
             panic!("expected a subscription");
         };
         assert_eq!(start, expected);
         reply.send(()).unwrap();
-        deliveries
+        mailbox
     }
 
     pub async fn answer_status(&mut self, quorum: bool) {

@@ -13,13 +13,14 @@ use tokio::join;
 use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinHandle;
 
+use super::budget::{ARRIVING, AWAITING};
 use super::server::MAX_CONNECTIONS;
 use super::stand_in::{EPOCH, RING, StandIn, cursor, ordered, packet, soon};
 use super::*;
 use crate::model::{MAX_PAYLOAD, NodeId, Qos, Seq};
 use crate::protocol::rmp::{
-    self, Batch, Body, Delivery, Doubt, Entry, List, Member, Outcome, Packet, Refusal, Repeat,
-    Start, Voter,
+    self, Batch, Body, Delivery, Doubt, Entry, List, Member, Outcome, Packet, PacketId, Refusal,
+    Repeat, Start, Voter,
 };
 
 const ANY_PORT: &str = "127.0.0.1:0";
@@ -285,7 +286,7 @@ async fn the_budget_is_held_until_the_outcome_and_spares_queued_messages() {
         send(&socket, request(&format!("POST /v1/publish?topic=t&{query}"), "", &payload))
     };
     let mut held = Vec::new();
-    for _ in 1..Inbox::BUDGET / MAX_PAYLOAD {
+    for _ in 1..AWAITING / MAX_PAYLOAD {
         let client = publish("");
         held.push(daemon.expect_publish().await);
         client.abort();
@@ -326,10 +327,14 @@ async fn a_subscriber_gets_what_matches_and_every_other_event() {
         Delivery::Gap { from: Seq(1), to: Seq(3), cursor: cursor(3) },
         ordered(3, 4, packet(Qos::Majority, &messages), repeats),
         Delivery::Entry { ring: RING, entry: list, from: Seq(8) },
-        Delivery::Early { packet: packet(Qos::Source, &[("a/3", b"")]), cursor: cursor(8) },
+        Delivery::Early {
+            id: PacketId::default(),
+            packet: packet(Qos::Source, &[("a/3", b"")]),
+            cursor: cursor(8),
+        },
         Delivery::Retracted { from: Seq(8), to: Seq(8), cursor: cursor(7) },
     ];
-    daemon.expect_subscribe(Start::From(Seq(1))).await.send(deliveries).await.unwrap();
+    daemon.expect_subscribe(Start::From(Seq(1))).await.put(deliveries);
     let expected = r#"{"event":"gap","from":1,"to":3,"cursor":"@3"}
 {"event":"message","seq":4,"sender":"pi-1","topic":"a/1","qos":"majority","payload":"open","cursor":"@4"}
 {"event":"message","seq":7,"sender":"pi-1","topic":"a/2","qos":"majority","payload_base64":"/w==","cursor":"@7"}
@@ -350,7 +355,7 @@ async fn server_sent_events_resume_after_the_last_id() {
     let headers = format!("Accept: text/event-stream\r\nLast-Event-ID: {}\r\n", cursor(5));
     let answer = send(&daemon.socket, request("GET /v1/subscribe?from=1", &headers, b""));
     let delivery = ordered(6, 6, packet(Qos::Total, &[("a", b"two\n\nlines")]), vec![]);
-    daemon.expect_subscribe(Start::After(cursor(5))).await.send(vec![delivery]).await.unwrap();
+    daemon.expect_subscribe(Start::After(cursor(5))).await.put(vec![delivery]);
     let body = answer.await.unwrap().body;
     let data = body.strip_prefix(&format!("id: {}\ndata: ", cursor(6))).unwrap();
     let (json, rest) = data.split_once('\n').unwrap();
@@ -359,13 +364,40 @@ async fn server_sent_events_resume_after_the_last_id() {
 }
 
 #[tokio::test]
-async fn a_connection_past_the_limit_is_told_so() {
+async fn a_connection_past_the_limit_is_told_so_unless_it_asks_for_the_status() {
     let mut daemon = StandIn::start().await;
     let mut open = Vec::new();
     for _ in 0..MAX_CONNECTIONS {
         let client = send(&daemon.socket, request("GET /v1/subscribe", "", b""));
         open.push((client, daemon.expect_subscribe(Start::Now).await));
     }
-    let answer = send(&daemon.socket, request("GET /v1/status", "", b"")).await.unwrap();
-    assert_eq!(answer.error(), "503 too_many_connections Refused");
+    let socket = daemon.socket.clone();
+    let ask = |line| send(&socket, request(line, "", b""));
+    let refused = "503 too_many_connections Refused";
+    assert_eq!(ask("GET /v1/subscribe").await.unwrap().error(), refused);
+    for (line, quorum, expected) in [
+        ("GET /v1/status", false, 200),
+        ("GET /v1/status?wait=1h", true, 200),
+        ("GET /v1/status?wait=1h", false, 503),
+    ] {
+        assert_eq!(join!(ask(line), daemon.answer_status(quorum)).0.unwrap().status, expected);
+    }
+}
+
+#[tokio::test]
+async fn large_messages_that_wait_for_a_quorum_leave_room_for_a_queued_one() {
+    let mut daemon = StandIn::start().await;
+    let (socket, payload) = (daemon.socket.clone(), vec![0; MAX_PAYLOAD]);
+    let publish = |query: &str| {
+        send(&socket, request(&format!("POST /v1/publish?topic=t&{query}"), "", &payload))
+    };
+    let _waiting = Vec::from_iter((0..2 * ARRIVING / MAX_PAYLOAD).map(|_| publish("timeout=1h")));
+    let mut held = Vec::new();
+    for _ in 1..AWAITING / MAX_PAYLOAD {
+        held.push(daemon.expect_publish().await);
+    }
+    assert_eq!(publish("timeout=100ms").await.unwrap().error(), "503 busy Refused");
+    let queued = publish("queue=true");
+    daemon.confirm_many(1).await;
+    assert_eq!(queued.await.unwrap().status, 200);
 }

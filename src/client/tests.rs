@@ -1,11 +1,13 @@
 //! The client, against the real server and a scripted event loop.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt as _;
 use tokio::join;
 
 use super::*;
+use crate::api::Phase;
 use crate::api::stand_in::{StandIn, cursor, ordered, packet, soon};
 use crate::api::{Event, Receipt, Request, Role};
 use crate::model::{MAX_PAYLOAD, Qos};
@@ -187,7 +189,7 @@ async fn a_subscription_says_where_to_resume() {
     );
     let mut events = events.unwrap();
     let packet = packet(Qos::All, &[("a/1", b"one"), ("b", b"two"), ("a/2", b"three")]);
-    deliveries.send(vec![ordered(9, 9, packet, vec![])]).await.unwrap();
+    deliveries.put(vec![ordered(9, 9, packet, vec![])]);
     drop(deliveries);
     for expected in [(Some(9), "a/1", &b"one"[..]), (Some(11), "a/2", b"three")] {
         let Ok(Event::Message(message)) = soon(events.next()).await else { panic!("no message") };
@@ -206,12 +208,19 @@ async fn a_subscriber_that_never_reads_only_fills_its_own_queue() {
     let delivery = ordered(1, 1, packet(Qos::All, &[("a", &vec![0; MAX_PAYLOAD])]), vec![]);
     let mut taken = 0;
     for _ in 0..100 {
-        taken += u32::from(deliveries.try_send(vec![delivery.clone()]).is_ok());
+        if deliveries.phase() == Phase::Wanting {
+            deliveries.put(vec![delivery.clone()]);
+            taken += 1;
+        }
         join!(client.status(), daemon.answer_status(true)).0.unwrap();
     }
-    assert!(taken < 10, "{taken} MiB were buffered");
+    assert!((1..10).contains(&taken), "{taken} MiB were buffered");
     drop(events);
-    soon(deliveries.closed()).await;
+    let changed = Arc::default();
+    while deliveries.phase() != Phase::Gone {
+        deliveries.watch(&changed);
+        soon(changed.notified()).await;
+    }
 }
 
 #[tokio::test]

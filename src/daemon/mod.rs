@@ -35,7 +35,7 @@ pub use self::error::Error;
 use self::event_loop::EventLoop;
 use self::logging::Logger;
 use self::reload::Reloader;
-use crate::api::{Inbox, Server};
+use crate::api::{Inbox, Server, allow_descriptors};
 use crate::config::{self, Config};
 use crate::protocol::governance;
 use crate::storage::{RealDisk, copy_mark};
@@ -57,6 +57,7 @@ pub async fn run(
         return Err(Error::Copy);
     }
     doctor::warn_if_volatile(&config.node.data_dir);
+    allow_descriptors();
     let (inbox, requests) = Inbox::new();
     let mut server = Server::new(inbox);
     // Before the log is read, so that a mistake shows at once, and early clients wait their turn.

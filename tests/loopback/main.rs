@@ -13,6 +13,7 @@ mod flood;
 mod format_1;
 mod gossip_checks;
 mod limits;
+mod memory;
 mod publishing;
 mod reload;
 mod roster;

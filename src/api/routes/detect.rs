@@ -1,5 +1,7 @@
 //! `POST /v1/detect/UNIT`: one reading.
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::body::Body;
 use axum::extract::rejection::PathRejection;
@@ -7,7 +9,9 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use tokio::time::timeout;
 
-use super::{Query, discard, read_up_to};
+use super::Query;
+use super::body::{Received, discard, read_up_to};
+use crate::api::budget::Lane;
 use crate::api::query::DetectQuery;
 use crate::api::{Detection, Inbox, Problem};
 use crate::protocol::governance::{BadReading, Detected, MAX_RAW, Rejection};
@@ -21,19 +25,21 @@ pub(super) async fn detect(
 ) -> Result<Json<Detection>, Problem> {
     let Path(unit) = unit.map_err(|rejection| Problem::invalid(rejection.body_text()))?;
     let mut body = body.into_data_stream();
+    let wait = query.timeout()?;
     // One that is too long goes to the governor all the same, to be counted and reported.
-    let raw = read_up_to(MAX_RAW, &mut body).await?;
+    let Received { content: raw, room } =
+        read_up_to(MAX_RAW, &mut body, &inbox, Lane::Local, wait).await?;
+    let wait = wait.saturating_sub(room.map_or(Duration::ZERO, |room| room.waited));
     if raw.len() > MAX_RAW {
         tokio::spawn(discard(body));
     }
     let unknown = |code, message| Problem::unknown(StatusCode::GATEWAY_TIMEOUT, code, message);
-    let detected =
-        timeout(query.timeout()?, inbox.detect(unit, raw.into())).await.map_err(|_| {
-            unknown(
-                "timed_out",
-                "the reading was not committed in time, and may still be; check `redy status`",
-            )
-        })?;
+    let detected = timeout(wait, inbox.detect(unit, raw.into())).await.map_err(|_| {
+        unknown(
+            "timed_out",
+            "the reading was not committed in time, and may still be; check `redy status`",
+        )
+    })?;
     let nothing = Detection::default();
     Ok(Json(match detected? {
         Detected::Committed(seq) => Detection { seq: Some(seq.0), ..nothing },

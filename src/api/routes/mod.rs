@@ -1,9 +1,12 @@
 //! The routes: one file for each thing that a client can do.
 
+mod answers;
 mod artifacts;
 mod auth;
+mod body;
 mod detect;
 mod monitoring;
+mod overflow;
 mod page;
 mod publish;
 mod ring;
@@ -11,23 +14,19 @@ mod status;
 mod stream;
 mod subscribe;
 
-use std::time::Duration;
-
 use axum::Router;
-use axum::body::BodyDataStream;
 use axum::extract::FromRequestParts;
-use axum::http::header::{CONNECTION, CONTENT_TYPE, HeaderName};
+use axum::http::header::{CONTENT_TYPE, HeaderName};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::routing::{MethodRouter, get, post};
-use futures_util::StreamExt as _;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
 
+pub use answers::{Answers, bounded};
 pub use monitoring::monitoring;
+pub use overflow::{overloaded, status_only};
 
 use super::query::NoQuery;
-use super::server::MAX_CONNECTIONS;
 use super::{Inbox, Problem};
 
 /// Describes [`routes`]. It is written by hand, and checked by tests, so that the library's types
@@ -70,16 +69,6 @@ pub fn public(api: Router, token: &str) -> Router {
     page::files().fallback_service(auth::require_token(api, token))
 }
 
-/// Turns every request away, and closes its connection.
-pub fn overloaded() -> Router {
-    Router::new().fallback(async || {
-        let message =
-            format!("the daemon has {MAX_CONNECTIONS} connections; close some, and retry");
-        let status = StatusCode::SERVICE_UNAVAILABLE;
-        ([(CONNECTION, "close")], Problem::refused(status, "too_many_connections", message))
-    })
-}
-
 async fn not_found(uri: Uri) -> Problem {
     let (path, version) = (uri.path(), env!("CARGO_PKG_VERSION"));
     let message =
@@ -113,34 +102,4 @@ fn names_type(headers: &HeaderMap, header: HeaderName, media_type: &str) -> bool
         .filter_map(|value| value.to_str().ok())
         .flat_map(|value| value.split([',', ';']))
         .any(|listed| listed.trim().eq_ignore_ascii_case(media_type))
-}
-
-/// Reads a body to its end, or until it has more than `limit` bytes.
-async fn read_up_to(limit: usize, body: &mut BodyDataStream) -> Result<Vec<u8>, Problem> {
-    const BODY_TIMEOUT: Duration = Duration::from_secs(60);
-    let read = async {
-        let mut content = Vec::new();
-        while content.len() <= limit
-            && let Some(chunk) = body.next().await.transpose().map_err(broken_body)?
-        {
-            content.extend_from_slice(&chunk);
-        }
-        Ok(content)
-    };
-    timeout(BODY_TIMEOUT, read).await.map_err(|_| {
-        let message = format!("the payload took over {BODY_TIMEOUT:?} to arrive; send it at once");
-        Problem::refused(StatusCode::REQUEST_TIMEOUT, "slow_request", message)
-    })?
-}
-
-/// Throws away the rest of a failed request's body, for a while. Closing the connection at once
-/// would fail the client's writes, and most clients then never read the error.
-async fn discard(mut body: BodyDataStream) {
-    const LINGER: Duration = Duration::from_secs(5);
-    let _ = timeout(LINGER, async { while let Some(Ok(_)) = body.next().await {} }).await;
-}
-
-/// The client went away, or broke the framing of HTTP, in the middle of a body.
-fn broken_body(error: axum::Error) -> Problem {
-    Problem::invalid(format!("the request's body broke off ({error}); send it again"))
 }

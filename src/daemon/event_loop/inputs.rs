@@ -27,8 +27,8 @@ impl EventLoop {
                 self.publishers.end(publisher);
                 rmp.end_publisher(publisher);
             }
-            Request::Subscribe { start, deliveries, reply } => {
-                self.subscribers.add(rmp.subscribe(start), deliveries);
+            Request::Subscribe { start, mailbox, reply } => {
+                self.subscribers.add(rmp.subscribe(start), mailbox);
                 reply.send(()).ok();
             }
             Request::Ring { command, reply } => {

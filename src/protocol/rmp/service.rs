@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Batch, Entry, Packet, Repeat};
+use super::{Batch, Body, Entry, Packet, PacketId, Repeat};
 use crate::model::{Cursor, Qos, RingId, Seq};
 
 /// A client's stream of submissions. Once one of them is refused, so are all later ones, which
@@ -98,11 +98,31 @@ pub enum Delivery {
     Entry { ring: RingId, entry: Entry, from: Seq },
     /// Messages that arrived before they were ordered, if they ever are. They have no seq, and
     /// leave the subscriber at `cursor`.
-    Early { packet: Arc<Packet>, cursor: Cursor },
+    Early { id: PacketId, packet: Arc<Packet>, cursor: Cursor },
     /// These seqs are no longer on this node.
     Gap { from: Seq, to: Seq, cursor: Cursor },
     /// These seqs were delivered but then dropped from the log, and will be used again.
     Retracted { from: Seq, to: Seq, cursor: Cursor },
+}
+
+impl Delivery {
+    /// The packet that holds its messages, if it has any.
+    pub fn packet(&self) -> Option<&Arc<Packet>> {
+        match self {
+            Self::Entry { entry, .. } => entry.packet(),
+            Self::Early { packet, .. } => Some(packet),
+            Self::Gap { .. } | Self::Retracted { .. } => None,
+        }
+    }
+
+    /// The id of that packet.
+    pub fn packet_id(&self) -> Option<PacketId> {
+        match *self {
+            Self::Entry { entry: Entry { body: Body::Packet { id, .. }, .. }, .. }
+            | Self::Early { id, .. } => Some(id),
+            _ => None,
+        }
+    }
 }
 
 /// An operator's order about the ring.

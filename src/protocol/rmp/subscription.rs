@@ -26,6 +26,10 @@ pub struct Subscription {
     arrivals: u64,
     /// Packets that were delivered on arrival, and must not be again from the log.
     early: BTreeSet<PacketId>,
+    /// Those that the last read took out of `early`, in case that read is taken back.
+    passed: Vec<PacketId>,
+    /// The last read left nothing to be had.
+    is_caught_up: bool,
 }
 
 /// What a subscriber can have next.
@@ -68,7 +72,15 @@ impl Subscription {
             Start::After(cursor) => cursor,
         };
         let (boot, arrivals, awaits_ring) = (feed.boot, feed.arrivals.count(), start == Start::Now);
-        let mut subscription = Self { cursor, awaits_ring, boot, arrivals, early: BTreeSet::new() };
+        let mut subscription = Self {
+            cursor,
+            awaits_ring,
+            boot,
+            arrivals,
+            early: BTreeSet::new(),
+            passed: Vec::new(),
+            is_caught_up: false,
+        };
         subscription.skip_history(feed);
         subscription
     }
@@ -84,6 +96,7 @@ impl Subscription {
     }
 
     pub(super) fn read(&mut self, feed: &Feed) -> Read {
+        (self.passed, self.is_caught_up) = (Vec::new(), false);
         self.skip_history(feed);
         let delivered = feed.position(feed.log.delivered());
         let mut deliveries: Vec<_> = self.retraction(feed, delivered).into_iter().collect();
@@ -154,7 +167,7 @@ impl Subscription {
         if self.boot != feed.boot {
             (self.boot, self.arrivals) = (feed.boot, 0);
         }
-        self.early.retain(|&id| !feed.log.settled_state().has(id));
+        self.passed.extend(self.early.extract_if(.., |&id| feed.log.settled_state().has(id)));
         for (id, packet) in feed.arrivals.after(self.arrivals) {
             let had = |id| feed.log.has_delivered(id) || self.early.contains(&id);
             let in_turn = packet.qos != Qos::Source || {
@@ -166,10 +179,38 @@ impl Subscription {
             let due = packet.qos == Qos::Unreliable
                 || (in_turn && !had(*id) && self.early.len() < MAX_EARLY && self.early.insert(*id));
             if due {
-                deliveries.push(Delivery::Early { packet: packet.clone(), cursor: self.cursor });
+                deliveries.push(Delivery::Early {
+                    id: *id,
+                    packet: packet.clone(),
+                    cursor: self.cursor,
+                });
             }
         }
         self.arrivals = feed.arrivals.count();
+        self.is_caught_up = true;
+    }
+
+    /// Whether another read would give nothing, until the node has news.
+    pub fn is_caught_up(&self) -> bool {
+        self.is_caught_up
+    }
+
+    /// Undoes the end of the last read, from a delivery that has a packet on. Those messages come
+    /// again from the log, and so the unreliable ones are lost.
+    pub fn take_back(&mut self, deliveries: &[Delivery]) {
+        if let Some(Delivery::Entry { ring, entry, from }) = deliveries.first() {
+            // An epoch begins with a list, so the seq before a message is of the same epoch.
+            let position = Position { epoch: entry.epoch, seq: from.previous() };
+            self.cursor = Cursor { ring: *ring, position };
+            self.early.extend(self.passed.drain(..));
+        }
+        for delivery in deliveries {
+            if let Delivery::Early { id, packet, .. } = delivery
+                && packet.qos != Qos::Unreliable
+            {
+                self.early.remove(id);
+            }
+        }
     }
 
     /// Takes the entries that a [`Read::Stored`] asked for.

@@ -46,7 +46,7 @@ impl Subscriber {
                 self.take_entry(history, &entry, from)?;
                 self.cursor = Some(Cursor { ring, position: entry.last() });
             }
-            Delivery::Early { packet, cursor } => {
+            Delivery::Early { packet, cursor, .. } => {
                 let submission = submission_in(&packet)?;
                 if self.has(submission) {
                     return Err(Violation::Duplicate { submission });

@@ -11,10 +11,12 @@ use futures_util::StreamExt as _;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::{Name, ask_patiently};
+use super::{MAX_WAIT, Name, ask_patiently};
 use crate::api::artifacts::{ArtifactRequest, Change, Removal, Vetting};
+use crate::api::budget::Lane;
 use crate::api::query::{PutQuery, RemoveQuery};
-use crate::api::routes::{Query, broken_body, discard, read_up_to};
+use crate::api::routes::Query;
+use crate::api::routes::body::{Received, broken_body, discard, read_up_to};
 use crate::api::{ArtifactStatus, Inbox, Problem};
 use crate::protocol::artifacts::{ArtifactName, Content, Hash, PutError, Refusal, StageId, Staged};
 
@@ -55,7 +57,8 @@ async fn receive(
     check_early(inbox, &name, &query).await?;
     let stage = Stage::begin(inbox).await?;
     if let Some(vetting) = inbox.vetting(name.clone()).await? {
-        stage.write(vet(vetting, body).await?).await?;
+        let Received { content, room: _room } = vet(inbox, vetting, body).await?;
+        stage.write(content.into()).await?;
     }
     let staged = stage.fill(body).await?;
     check_content(staged.content, query.size, promised_hash)?;
@@ -88,11 +91,12 @@ async fn check_early(inbox: &Inbox, name: &ArtifactName, query: &PutQuery) -> Re
 
 /// Reads the content of a subsystem's rules, and returns it if they are sound.
 async fn vet(
+    inbox: &Inbox,
     Vetting { limit, check }: Vetting,
     body: &mut BodyDataStream,
-) -> Result<Bytes, Problem> {
-    let content = read_up_to(limit, body).await?;
-    let checked = spawn_blocking(move || check(&content).map(|()| content.into())).await;
+) -> Result<Received, Problem> {
+    let received = read_up_to(limit, body, inbox, Lane::Local, MAX_WAIT).await?;
+    let checked = spawn_blocking(move || check(&received.content).map(|()| received)).await;
     checked.map_err(|_| Problem::interrupted())?.map_err(|cause| {
         let message = format!("{cause} (the old rules stay in force)");
         Problem::refused(StatusCode::BAD_REQUEST, "invalid_rules", message)

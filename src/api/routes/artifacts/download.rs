@@ -8,16 +8,21 @@ use axum::extract::State;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, ETAG, HeaderName, X_CONTENT_TYPE_OPTIONS};
 use axum::response::IntoResponse;
 use bytes::Bytes;
-use futures_util::{StreamExt as _, TryStreamExt as _, stream};
+use futures_util::{Stream, StreamExt as _, TryStreamExt as _, stream};
+use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
 use super::Name;
 use crate::api::artifacts::{ArtifactRequest, VERSION_HEADER};
+use crate::api::budget::PIECE;
 use crate::api::query::NoQuery;
 use crate::api::routes::Query;
 use crate::api::{ArtifactStatus, Inbox, Problem};
 use crate::storage::RealFile;
 use crate::storage::artifacts::Reader;
+
+/// Each read takes a thread, and each thread memory, so a crowd of downloads takes turns.
+static READS: Semaphore = Semaphore::const_new(2);
 
 /// No byte is sent before it is verified. Damage breaks the response off short of its length.
 pub async fn download(
@@ -40,12 +45,25 @@ pub async fn download(
         (ETAG, format!("\"{hash}\"")),
         (HeaderName::from_static(VERSION_HEADER), version.to_string()),
     ];
-    Ok((headers, Body::from_stream(stream::iter(first.map(Ok)).chain(rest))))
+    let pieces = stream::iter(first.map(Ok)).chain(rest).map_ok(split).try_flatten();
+    Ok((headers, Body::from_stream(pieces)))
+}
+
+/// The connection asks for more while it has less than a piece left to write. With that piece
+/// copied out, a download that stalls holds one chunk and not two.
+fn split(mut chunk: Bytes) -> impl Stream<Item = io::Result<Bytes>> {
+    let end = Bytes::copy_from_slice(&chunk.split_off(chunk.len().saturating_sub(PIECE)));
+    stream::iter([chunk, end].map(Ok))
 }
 
 async fn read(inbox: Inbox, reader: Arc<Reader<RealFile>>, index: u64) -> Result<Bytes, Problem> {
     let name = reader.manifest().name.clone();
-    match spawn_blocking(move || reader.chunk(index)).await.unwrap_or_else(|end| Err(end.into())) {
+    let turn = READS.acquire().await;
+    let read = spawn_blocking(move || {
+        let _turn = turn;
+        reader.chunk(index)
+    });
+    match read.await.unwrap_or_else(|end| Err(end.into())) {
         Ok(Some(chunk)) => Ok(chunk),
         Ok(None) => {
             inbox.hint(ArtifactRequest::Suspect(name.clone(), index));

@@ -3,36 +3,45 @@
 use std::fmt::Write as _;
 use std::future::poll_fn;
 use std::mem;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 
 use axum::body::BodyDataStream;
 use bytes::Bytes;
 use futures_util::StreamExt as _;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::Format;
+use crate::api::budget::{AWAITING, PIECE, Room, cost, take};
 use crate::api::framing::{Splitter, TooLong};
-use crate::api::inbox::{Ticket, reserve};
+use crate::api::inbox::Ticket;
 use crate::api::query::{PublishQuery, Terms, check_id, unlogged};
-use crate::api::routes::broken_body;
-use crate::api::{Inbox, Problem};
+use crate::api::routes::body::broken_body;
+use crate::api::{Inbox, Problem, Run};
 use crate::model::{InvalidTopic, MAX_PAYLOAD, Qos, check_topic};
 use crate::protocol::rmp::{Batch, PublisherId, Refusal};
 use crate::wire::fields;
 
 /// The bytes that one stream may have unanswered. It leaves room in the budget for other clients.
-const WINDOW: usize = Inbox::BUDGET / 2;
+const WINDOW: usize = AWAITING / 2;
 
 /// The largest payload, with room for a topic and an id.
 const MAX_FRAME: usize = MAX_PAYLOAD + 4096;
+
+/// What the input can come to: the largest message, and what arrives with its end.
+const MAX_INPUT: usize = MAX_FRAME + 2 * PIECE;
+
+/// Room for a batch's receipts, until they are written. The feed fills it in after submitting the
+/// batch, so that a client that reads no receipts leaves it waiting with no batch in hand.
+pub(super) type ReceiptRoom = Arc<OnceLock<OwnedSemaphorePermit>>;
 
 /// A batch that awaits its outcome.
 pub(super) struct Submitted {
     pub ticket: Ticket,
     pub count: u32,
     pub window: OwnedSemaphorePermit,
+    pub receipt_room: ReceiptRoom,
 }
 
 pub(super) struct Feed {
@@ -41,10 +50,18 @@ pub(super) struct Feed {
     format: Format,
     terms: Terms,
     window: Arc<Semaphore>,
+    /// For receipts, so that the stream goes on when others have used up the shared room.
+    allowance: Arc<Semaphore>,
+    /// Closed once the connection has ended.
+    client: oneshot::Sender<()>,
     /// Batches in order, then what ended the feed early, if anything did.
     submitted: UnboundedSender<Result<Submitted, Problem>>,
     input: Splitter,
+    /// Held while the input has a large message, which then makes a batch by itself.
+    room: Option<Room>,
     batch: Batch,
+    /// Whether any message so far had an id, and so may be a repeat.
+    has_ids: bool,
     /// The number of the next message, from 1.
     number: u64,
     /// Checked, unless it is still empty.
@@ -61,6 +78,7 @@ impl Feed {
         format: Format,
         terms: Terms,
         query: PublishQuery,
+        client: oneshot::Sender<()>,
     ) -> Result<(Self, UnboundedReceiver<Result<Submitted, Problem>>), Problem> {
         if format == Format::Lines || query.topic.is_some() {
             check_topic(query.topic.as_deref().unwrap_or_default())?;
@@ -72,9 +90,13 @@ impl Feed {
             format,
             terms,
             window: Arc::new(Semaphore::new(WINDOW)),
+            allowance: Arc::new(Semaphore::new(PIECE)),
+            client,
             submitted,
             input: Splitter::default(),
+            room: None,
             batch: Batch::default(),
+            has_ids: false,
             number: 1,
             topic: query.topic.unwrap_or_default(),
             key: query.id,
@@ -109,14 +131,7 @@ impl Feed {
     async fn read(&mut self, body: &mut BodyDataStream) -> Result<(), Problem> {
         loop {
             self.gather().await?;
-            let chunk = match poll_arrived(body).await {
-                Poll::Ready(chunk) => chunk,
-                Poll::Pending => {
-                    self.submit().await?;
-                    body.next().await
-                }
-            };
-            match chunk {
+            match self.next_chunk(body).await? {
                 Some(chunk) => self.input.push(&chunk.map_err(broken_body)?),
                 None => break,
             }
@@ -128,6 +143,26 @@ impl Feed {
         if self.input.is_empty() { Ok(()) } else { Err(self.malformed("is cut short")) }
     }
 
+    async fn next_chunk(
+        &mut self,
+        body: &mut BodyDataStream,
+    ) -> Result<Option<Result<Bytes, axum::Error>>, Problem> {
+        if self.room.is_none() && self.input.len() > PIECE {
+            self.submit().await?;
+            let room = self.inbox.budget().room(self.terms.lane(), MAX_INPUT, self.terms.timeout);
+            self.room = Some(while_connected(&mut self.client, room).await?);
+            self.input.resize(MAX_INPUT);
+        }
+        if let Some(room) = &mut self.room {
+            return room.next(body).await;
+        }
+        if let Poll::Ready(chunk) = poll_arrived(body).await {
+            return Ok(chunk);
+        }
+        self.submit().await?;
+        Ok(body.next().await)
+    }
+
     /// Moves each whole message from the input to the batch, submitting batches as they fill.
     async fn gather(&mut self) -> Result<(), Problem> {
         while let Some(payload) = self.next_message()? {
@@ -136,7 +171,13 @@ impl Feed {
             }
             let id = Some(self.id.as_str()).filter(|id| !id.is_empty());
             self.batch.push(&self.topic, &payload, id);
+            self.has_ids |= id.is_some();
             self.number += 1;
+            if self.room.is_some() {
+                drop(payload);
+                self.input.resize(0);
+                self.submit().await?;
+            }
         }
         Ok(())
     }
@@ -190,11 +231,30 @@ impl Feed {
         }
         let batch = mem::take(&mut self.batch);
         let count = batch.count();
-        let window = reserve(&self.window, &batch).await;
-        let ticket = self.inbox.submit(self.publisher, self.terms, batch).await?;
+        let submit = async {
+            let window = take(&self.window, cost(&batch)).await;
+            let ticket = self.inbox.submit(self.publisher, self.terms, batch, self.room.take());
+            Ok((window, ticket.await?))
+        };
+        let (window, ticket) = while_connected(&mut self.client, submit).await?;
+        let receipt_room = ReceiptRoom::default();
+        let submitted = Submitted { ticket, count, window, receipt_room: receipt_room.clone() };
         // The receiver is read until this sender is dropped.
-        let _ = self.submitted.send(Ok(Submitted { ticket, count, window }));
+        let _ = self.submitted.send(Ok(submitted));
+        let _ = receipt_room.set(self.room_for_receipts(count).await);
         Ok(())
+    }
+
+    /// Waits for room for the receipts of a batch, of which each repeat is a run by itself.
+    async fn room_for_receipts(&self, count: u32) -> OwnedSemaphorePermit {
+        /// Roughly what a batch takes in the queues besides.
+        const OVERHEAD: usize = 192;
+        let bytes = OVERHEAD + size_of::<Run>() * if self.has_ids { count as usize } else { 1 };
+        tokio::select! {
+            biased;
+            shared = self.inbox.budget().receipts(bytes) => shared,
+            own = take(&self.allowance, bytes.min(PIECE)) => own,
+        }
     }
 
     fn too_large(&self, size: Option<u64>) -> Problem {
@@ -207,6 +267,19 @@ impl Feed {
             "message {} {fault}; send each as a varint length and a redy.api.Publish",
             self.number
         ))
+    }
+}
+
+/// Gives up a wait when the client has gone. Otherwise any number of streams could be left waiting,
+/// each with its messages.
+async fn while_connected<T>(
+    client: &mut oneshot::Sender<()>,
+    wait: impl Future<Output = Result<T, Problem>>,
+) -> Result<T, Problem> {
+    tokio::select! {
+        biased;
+        result = wait => result,
+        () = client.closed() => Err(Refusal::Busy.into()),
     }
 }
 

@@ -1,14 +1,12 @@
 //! `POST /v1/publish/stream`: messages flow in while their receipts flow out.
 //!
 //! Three stages are joined by queues: the [`Feed`] submits batches, [`settle`] awaits their outcomes
-//! in order, and the response body writes them. Each batch holds part of the stream's window until
-//! the last stage, which bounds both queues, but holds the shared budget only until the second. So a
-//! client that does not read its receipts stalls no one but itself.
+//! in order, and [`Replies`] writes them. A batch holds room for its messages until the second stage,
+//! and room for its receipts until the last. So a client that does not read its receipts stalls no
+//! one but itself.
 
 mod feed;
-
-use std::convert::Infallible;
-use std::task::{Context, Poll, ready};
+mod replies;
 
 use axum::body::{Body, BodyDataStream};
 use axum::extract::State;
@@ -17,28 +15,22 @@ use axum::http::header::{CONTENT_TYPE, EXPECT};
 use axum::response::IntoResponse;
 use futures_util::stream;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio::sync::{Notify, OwnedSemaphorePermit};
+use tokio::sync::{Notify, oneshot};
 
 use self::feed::{Feed, Submitted};
-use super::{Query, discard, names_type};
-use crate::api::framing::{CHUNK, JSON_LINES, PROTOBUF, write_delimited, write_json_line};
+use self::replies::{Confirmed, Replies};
+use super::body::discard;
+use super::{Query, names_type};
+use crate::api::framing::{JSON_LINES, PROTOBUF};
 use crate::api::query::PublishQuery;
-use crate::api::{Inbox, Problem, ProblemBody, Run, Verdict};
-use crate::model::Qos;
+use crate::api::{Inbox, Problem, Run, Verdict};
 use crate::protocol::rmp::Doubt;
-use crate::wire::proto::api as pb;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Format {
     /// Lines in, JSON lines out.
     Lines,
     Protobuf,
-}
-
-/// A batch whose receipts have yet to be written.
-struct Confirmed {
-    runs: Vec<Run>,
-    _window: OwnedSemaphorePermit,
 }
 
 pub(super) async fn publish_stream(
@@ -53,16 +45,18 @@ pub(super) async fn publish_stream(
         (Format::Lines, JSON_LINES)
     };
     let terms = query.terms()?;
-    let (mut feed, submitted) = Feed::new(inbox.clone(), format, terms, query)?;
+    let (client, connected) = oneshot::channel();
+    let (mut feed, submitted) = Feed::new(inbox.clone(), format, terms, query, client)?;
     let mut body = body.into_data_stream();
     if headers.contains_key(EXPECT) {
         // hyper sends `100 Continue` only if the body is read before the response begins.
         feed.prime(&mut body).await?;
     }
-    let (replies, mut unwritten) = unbounded_channel();
+    let (replies, unwritten) = unbounded_channel();
     tokio::spawn(run(inbox, feed, body, submitted, replies));
-    let chunks = stream::poll_fn(move |cx| poll_chunk(&mut unwritten, format, terms.qos, cx));
-    Ok(([(CONTENT_TYPE, content_type)], Body::from_stream(chunks)))
+    let mut replies = Replies::new(unwritten, format, terms.qos, connected);
+    let pieces = stream::poll_fn(move |cx| replies.poll_piece(cx));
+    Ok(([(CONTENT_TYPE, content_type)], Body::from_stream(pieces)))
 }
 
 /// Outlives the connection if need be, because the budget is held until each outcome.
@@ -97,11 +91,9 @@ async fn settle(
     let mut problem = loop {
         let Some(next) = submitted.recv().await else { return };
         let confirm = async {
-            let Submitted { ticket, count, window } = next?;
-            Ok::<_, Problem>(Confirmed {
-                runs: Run::split(&ticket.outcome().await?, count),
-                _window: window,
-            })
+            let Submitted { ticket, count, window: _window, receipt_room } = next?;
+            let runs = Run::split(&ticket.outcome().await?, count);
+            Ok::<_, Problem>(Confirmed::new(runs, receipt_room))
         };
         match confirm.await {
             Ok(confirmed) => drop(replies.send(Ok(confirmed))),
@@ -122,41 +114,5 @@ async fn settle(
     drop(replies);
     while let Some(Ok(later)) = submitted.recv().await {
         let _ = later.ticket.outcome().await;
-    }
-}
-
-/// Encodes the replies that are waiting.
-fn poll_chunk(
-    unwritten: &mut UnboundedReceiver<Result<Confirmed, Problem>>,
-    format: Format,
-    asked: Qos,
-    cx: &mut Context<'_>,
-) -> Poll<Option<Result<Vec<u8>, Infallible>>> {
-    let mut chunk = Vec::new();
-    let mut next = ready!(unwritten.poll_recv(cx));
-    while let Some(reply) = next {
-        format.write(reply, asked, &mut chunk);
-        next = if chunk.len() < CHUNK { unwritten.try_recv().ok() } else { None };
-    }
-    Poll::Ready((!chunk.is_empty()).then_some(Ok(chunk)))
-}
-
-impl Format {
-    fn write(self, reply: Result<Confirmed, Problem>, asked: Qos, out: &mut Vec<u8>) {
-        let frame = |kind| pb::Reply { kind: Some(kind) };
-        match (self, reply) {
-            (Self::Lines, Ok(Confirmed { runs, .. })) => {
-                runs.into_iter().flatten().for_each(|receipt| receipt.write_json(asked, out));
-            }
-            (Self::Lines, Err(error)) => write_json_line(&ProblemBody { error }, out),
-            (Self::Protobuf, Ok(Confirmed { runs, .. })) => {
-                for run in runs {
-                    write_delimited(&frame(pb::reply::Kind::Receipts(run.to_proto())), out);
-                }
-            }
-            (Self::Protobuf, Err(problem)) => {
-                write_delimited(&frame(pb::reply::Kind::Error(problem.into())), out);
-            }
-        }
     }
 }
