@@ -70,6 +70,8 @@ pub struct RingStatus {
     pub first: u64,
     /// The name of the token site, if the node knows it.
     pub token: Option<String>,
+    /// The names of the voters that are out of the ring or, if there is none, that do not answer.
+    pub missing: Vec<String>,
 }
 
 /// A node's part in the ring.

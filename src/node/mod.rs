@@ -21,6 +21,7 @@ use crate::protocol::cyclon::Cyclon;
 use crate::protocol::governance::{Governor, Origin, Rejection};
 use crate::protocol::ledger::Id;
 use crate::protocol::rmp::{self, List, Rmp};
+use crate::protocol::sounding::{self, Soundings};
 use crate::wire::{Destination, Frame, Key, Link, Received, Transmit, Via, Warning};
 
 /// Artifacts' frames are held back while this many bytes wait to be sent, so that the ring's never
@@ -38,6 +39,7 @@ pub struct Node {
     rmp_wake: Option<Time>,
     neighbourhood: Neighbourhood,
     checkup: Checkup,
+    soundings: Soundings,
     /// The list whose voters the link was last given.
     list: Option<Arc<List>>,
 }
@@ -58,6 +60,7 @@ impl Node {
             frame_room,
         };
         let ring = rmp::Boot { identity, log, first, outbox, boot, frame_room, address };
+        let soundings = Soundings::new(settings.rmp.fail_after);
         let mut rmp = Rmp::new(settings.rmp, ring, now);
         let mut node = Self {
             link,
@@ -68,6 +71,7 @@ impl Node {
             rmp_wake: Some(now),
             neighbourhood: Neighbourhood::default(),
             checkup: Checkup::default(),
+            soundings,
             list: None,
             rng,
         };
@@ -257,6 +261,7 @@ impl Node {
                 }
             }
             Frame::Checkup(frame) => {
+                self.soundings.handle_frame(now, peer.id, &frame);
                 self.checkup.handle_frame(self.rmp.id(), &self.link, &peer, via, frame);
             }
             Frame::Cyclon(frame) => {
@@ -287,10 +292,13 @@ impl Node {
 
     fn drive_ring(&mut self, now: Time) {
         let mut cx = Context::new(now, &mut self.rng, self.neighbourhood.peers());
+        let round_trip = self.soundings.round_trip(now, self.rmp.list(), self.rmp.id());
+        self.rmp.set_full_round_trip(round_trip);
         self.rmp.drive(&mut cx);
         while self.governor.as_mut().is_some_and(|it| it.drive(&mut cx, &mut self.rmp)) {
             self.rmp.drive(&mut cx);
         }
+        let sounds = self.soundings.is_due(&mut cx, self.rmp.wants_soundings(now));
         self.rmp_wake = cx.wake();
         while let Some((destination, frame)) = self.governor.as_mut().and_then(Governor::poll_send)
         {
@@ -299,6 +307,10 @@ impl Node {
         self.follow_list();
         while let Some((destination, frame)) = self.rmp.poll_send() {
             self.link.send(destination, Frame::Rmp(frame));
+        }
+        for (voter, _) in self.rmp.voters().filter(|_| sounds) {
+            let ping = sounding::ping(now, voter, self.link.frame_room());
+            self.link.send(Destination::Node(voter), Frame::Checkup(ping));
         }
     }
 

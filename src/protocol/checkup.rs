@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use prost::Message as _;
 
 use crate::model::{NodeId, Time};
@@ -97,16 +98,17 @@ impl Checkup {
 
     pub fn handle_frame(&mut self, me: NodeId, link: &Link, peer: &Peer, via: Via, frame: Frame) {
         match frame.kind {
-            Some(Kind::Ping(Ping { round, trial, asked, answer_by_multicast, .. }))
-                if asked.contains(&me.0) =>
-            {
-                let pong = Pong { round, trial, keys: link.key_ids() };
-                let to = if answer_by_multicast {
+            Some(Kind::Ping(ping)) if ping.asked.contains(&me.0) => {
+                let Ping { round, trial, .. } = ping;
+                let pong =
+                    |padding| Kind::Pong(Pong { round, trial, keys: link.key_ids(), padding });
+                let to = if ping.answer_by_multicast {
                     Destination::Link
                 } else {
                     Destination::Node(peer.id)
                 };
-                self.sends.push_back((to, Frame { kind: Some(Kind::Pong(pong)) }));
+                let length = if ping.answer_in_full { link.frame_room() } else { 0 };
+                self.sends.push_back((to, padded(length, pong)));
             }
             Some(Kind::Pong(pong)) => {
                 if let Some(round) = self.round.as_mut().filter(|round| round.id == pong.round)
@@ -160,10 +162,11 @@ impl Round {
             let answer_by_multicast = trial == Trial::MulticastIn;
             let (round, number) = (self.id, index as u32);
             let ping = Ping { round, trial: number, asked, answer_by_multicast, ..Ping::default() };
-            match trial {
-                Trial::Size(size) => padded(ping, link.frame_room() - (link.mtu() - size)),
-                _ => Frame { kind: Some(Kind::Ping(ping)) },
-            }
+            let length = match trial {
+                Trial::Size(size) => link.frame_room() - (link.mtu() - size),
+                _ => 0,
+            };
+            padded(length, |padding| Kind::Ping(Ping { padding, ..ping.clone() }))
         };
         let pending = self.paths.iter().filter(|path| !path.has_passed(trial));
         if trial == Trial::MulticastOut {
@@ -174,11 +177,8 @@ impl Round {
     }
 }
 
-/// A frame of `length` bytes.
-fn padded(ping: Ping, length: usize) -> Frame {
-    let frame = |padding| {
-        let ping = Ping { padding: vec![0; padding].into(), ..ping.clone() };
-        Frame { kind: Some(Kind::Ping(ping)) }
-    };
-    frame(length - (frame(length).encoded_len() - length))
+/// The frame that `kind` makes of a padding, with as much as brings it up to `length` bytes.
+pub(super) fn padded(length: usize, kind: impl Fn(Bytes) -> Kind) -> Frame {
+    let frame = |padding| Frame { kind: Some(kind(vec![0; padding].into())) };
+    frame(length.saturating_sub(frame(length).encoded_len() - length))
 }

@@ -11,6 +11,7 @@ pub mod governance;
 pub mod ledger;
 mod relay;
 pub mod rmp;
+pub mod sounding;
 pub mod trickle;
 
 pub use context::Context;

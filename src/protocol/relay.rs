@@ -1,9 +1,9 @@
 //! The relay: a tree over the overlay, for nodes that do not hear the token.
 //!
 //! Such a node follows one peer that is nearer to the ring. That *upstream* tells it when the log
-//! grows, passes on what it publishes, and vouches that the ring has a quorum. Trickle advertises
-//! the log as well, which covers a lost notice or a dead upstream, but Trickle alone goes too quiet
-//! to give a route or to say whether there is a quorum.
+//! grows or the token moves, and passes on what it publishes. Trickle advertises the log as well,
+//! which covers a lost notice, but Trickle alone goes too quiet to give a route or to say whether
+//! there is a quorum.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,57 +22,48 @@ const MAX_FOLLOWERS: usize = 16;
 
 // These are multiples of `ring.fail_after`.
 const RENEW_AFTER: u32 = 5;
-const UPSTREAM_LOST_AFTER: u32 = 8;
 const FOLLOWER_LOST_AFTER: u32 = 12;
-const ROUTE_STALE_AFTER: u32 = 30;
+/// The longest pause in a search for a route.
+pub const SEARCH_EVERY: u32 = 5;
 
-/// A way to a ring that has a quorum.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route {
-    pub hops: u32,
-    /// When the node at the far end heard the token.
-    pub seen: Time,
-}
+/// How many overlay peers a search asks at a time.
+const SEARCH_FAN_OUT: usize = 3;
 
-/// A question to a peer, which it answers with its route.
+/// A request to a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ask {
     pub peer: NodeId,
+    /// It is to answer with its route.
+    pub answer: bool,
     pub follow: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Relay {
-    fail_after: Duration,
     upstream: Option<Upstream>,
-    /// The latest sighting of the token that any upstream has passed on.
-    freshest: Option<Time>,
-    ask: Retry,
+    search: Retry,
+    /// Which voter the search asks next.
+    turn: usize,
     followers: BTreeMap<NodeId, Time>,
 }
 
 #[derive(Clone, Debug)]
 struct Upstream {
     id: NodeId,
-    route: Route,
-    heard: Time,
+    /// 0 if it hears the token itself.
+    hops: u32,
+    /// When it was last told that this node follows it.
+    followed: Option<Time>,
 }
 
 impl Relay {
-    pub fn new(fail_after: Duration) -> Self {
-        let followers = BTreeMap::new();
-        Self { fail_after, upstream: None, freshest: None, ask: Retry::default(), followers }
-    }
-
     pub fn upstream(&self) -> Option<NodeId> {
         self.upstream.as_ref().map(|upstream| upstream.id)
     }
 
-    /// This node's route through its upstream.
-    pub fn route(&self) -> Option<Route> {
-        self.upstream
-            .as_ref()
-            .map(|Upstream { route, .. }| Route { hops: route.hops + 1, ..*route })
+    /// The length of this node's route through its upstream.
+    pub fn hops(&self) -> Option<u32> {
+        self.upstream.as_ref().map(|upstream| upstream.hops + 1)
     }
 
     pub fn followers(&self) -> impl Iterator<Item = NodeId> {
@@ -93,70 +84,83 @@ impl Relay {
         }
     }
 
-    /// A peer has told this node, which does not hear the token, what route it offers.
-    pub fn handle_offer(&mut self, now: Time, peer: NodeId, offer: Option<Route>) {
-        let usable = |route: &Route| {
-            route.hops < MAX_HOPS && now.since(route.seen) < self.fail_after * ROUTE_STALE_AFTER
-        };
-        let is_upstream = self.upstream() == Some(peer);
-        let Some(route) = offer.filter(usable) else {
-            if is_upstream {
-                self.detach(now);
-            }
-            return;
-        };
-        // A node further down this node's own branch cannot know of a later sighting.
-        let better = match &self.upstream {
-            Some(upstream) => route.hops < upstream.route.hops,
-            None => {
-                route.hops == 0
-                    || self.freshest.is_none_or(|seen| route.seen > seen + self.fail_after)
-            }
-        };
-        if is_upstream || better {
-            self.upstream = Some(Upstream { id: peer, route, heard: now });
-            self.freshest = self.freshest.max(Some(route.seen));
-            if !is_upstream {
-                self.ask = Retry::default();
-            } else if self.ask.attempts() > 0 {
-                self.ask = Retry::at(now + self.fail_after * RENEW_AFTER);
-            }
+    /// A peer offers a route of so many `hops`, with a sighting of the token that may be news here.
+    /// Returns whether the peer is now the upstream.
+    pub fn handle_offer(&mut self, peer: NodeId, hops: u32, is_news: bool) -> bool {
+        if let Some(upstream) = self.upstream.as_mut().filter(|upstream| upstream.id == peer) {
+            upstream.hops = hops;
+            return true;
+        }
+        // A node further down this node's own branch has a longer route, and no later sighting.
+        let is_shorter = hops < self.upstream.as_ref().map_or(1, |upstream| upstream.hops);
+        let is_better = is_shorter || (is_news && self.search.attempts() > 0);
+        if is_better {
+            self.upstream = Some(Upstream { id: peer, hops, followed: None });
+        }
+        is_better
+    }
+
+    /// A peer has no route to offer.
+    pub fn handle_refusal(&mut self, peer: NodeId) {
+        if self.upstream.take_if(|upstream| upstream.id == peer).is_some() {
+            self.search = Retry::default();
         }
     }
 
-    /// The node hears the token, or has just lost it and should first see whether it comes back.
-    pub fn detach(&mut self, ask_from: Time) {
+    pub fn detach(&mut self) {
         self.upstream = None;
-        self.ask = Retry::at(ask_from);
     }
 
-    pub fn expire_followers(&mut self, now: Time) {
-        let lifetime = self.fail_after * FOLLOWER_LOST_AFTER;
+    /// Ends any search for a route, and starts one at `time` unless this is called again first.
+    pub fn search_from(&mut self, time: Time) {
+        self.search = Retry::at(time);
+    }
+
+    pub fn expire_followers(&mut self, now: Time, fail_after: Duration) {
+        let lifetime = fail_after * FOLLOWER_LOST_AFTER;
         self.followers.retain(|_, renewed| now.since(*renewed) < lifetime);
     }
 
-    /// Whom a node that does not hear the token should ask now.
-    pub fn poll_asks(&mut self, cx: &mut Context, voters: &[NodeId]) -> Vec<Ask> {
-        if let Some(upstream) = &self.upstream
-            && cx.due(upstream.heard + self.fail_after * UPSTREAM_LOST_AFTER)
-        {
-            self.detach(cx.now);
-        }
-        let longest =
-            if self.upstream.is_some() { self.fail_after } else { self.fail_after * RENEW_AFTER };
-        if !self.ask.fire(cx, self.fail_after / 3, longest) {
+    /// Whom the search asks now.
+    pub fn poll_search(
+        &mut self,
+        cx: &mut Context,
+        fail_after: Duration,
+        voters: impl Iterator<Item = NodeId>,
+    ) -> Vec<Ask> {
+        if !self.search.fire(cx, fail_after / 8, fail_after * SEARCH_EVERY) {
             return Vec::new();
         }
-        let strangers = match self.route() {
-            None => 3,
-            // Now and then, look for a shorter way.
-            Some(route) => usize::from(route.hops > 1 && cx.rng.random_ratio(1, 4)),
-        };
-        let neighbours = cx.neighbours.sample(cx.rng, strangers).map(|peer| peer.id);
-        let voter = voters.choose(cx.rng).copied().filter(|_| self.upstream.is_none());
-        let mut asks: Vec<_> =
-            neighbours.chain(voter).map(|peer| Ask { peer, follow: false }).collect();
-        asks.extend(self.upstream().map(|peer| Ask { peer, follow: true }));
+        let ask = |peer, follow| Ask { peer, answer: true, follow };
+        let mut asks = Vec::from_iter(self.upstream().map(|peer| ask(peer, true)));
+        let voters: Vec<_> = voters.collect();
+        if self.search.attempts() == 1 {
+            self.turn = cx.rng.random_range(0..voters.len().max(1));
+            // One lost notice is no reason to change the tree.
+            if !asks.is_empty() {
+                return asks;
+            }
+        }
+        // Asking the voters in turn also shows which of them are running.
+        self.turn = (self.turn + 1) % voters.len().max(1);
+        let neighbours = cx.neighbours.sample(cx.rng, SEARCH_FAN_OUT).map(|peer| peer.id);
+        asks.extend(neighbours.chain(voters.get(self.turn).copied()).map(|peer| ask(peer, false)));
         asks
+    }
+
+    /// What keeps a node that does not hear the token in the tree.
+    pub fn poll_renewal(&mut self, cx: &mut Context, fail_after: Duration) -> Vec<Ask> {
+        let Some(upstream) = &mut self.upstream else { return Vec::new() };
+        if upstream.followed.is_some_and(|at| !cx.due(at + fail_after * RENEW_AFTER)) {
+            return Vec::new();
+        }
+        // A new upstream may have no room left, and then says so.
+        let answer = upstream.followed.replace(cx.now).is_none();
+        cx.wake_at(cx.now + fail_after * RENEW_AFTER);
+        // Now and then, look for a shorter way.
+        let looks = upstream.hops > 0 && cx.rng.random_ratio(1, 4);
+        let stranger = cx.neighbours.choose(cx.rng).filter(|_| looks);
+        let stranger = stranger.map(|peer| Ask { peer: peer.id, answer: true, follow: false });
+        stranger.into_iter().chain([Ask { peer: upstream.id, answer, follow: true }]).collect()
     }
 }

@@ -2,7 +2,7 @@
 
 use redy::Role;
 
-use crate::support::{Cluster, Node, wait_for};
+use crate::support::{Cluster, Node, wait_for, wait_until};
 use crate::{await_no_quorum, payloads, ring_of};
 
 fn await_voters(node: &Node, names: &[&str]) {
@@ -96,4 +96,22 @@ fn a_survivor_recovers_and_old_members_mix_only_when_told_to() {
     wait_for("the old log to be set aside", || {
         cluster[1].files().into_keys().find(|path| path.starts_with("set-aside"))
     });
+}
+
+#[test]
+fn the_loss_and_return_of_a_quorum_are_logged_and_status_marks_who_is_missing() {
+    let mut cluster = ring_of(3);
+    cluster[1..].iter_mut().for_each(Node::kill);
+    wait_until("the loss in the log", || cluster[0].daemon_log().contains("heard from n1, n2;"));
+    assert_eq!(cluster[0].status().ring.missing, ["n1", "n2"]);
+    let status = cluster[0].run("status").exits(0);
+    let marked = |name| status.text().contains(&format!("{name}  MISSING"));
+    assert_eq!(["n0", "n1", "n2"].map(marked), [false, true, true], "{}", status.text());
+
+    let before = cluster[0].daemon_log().len();
+    cluster[1].start();
+    wait_until("the return in the log", || {
+        cluster[0].daemon_log()[before..].contains("has a quorum again")
+    });
+    cluster[0].wait_for("one missing voter", |status| status.ring.missing == ["n2"]);
 }

@@ -176,6 +176,11 @@ impl Lab {
         }
     }
 
+    /// Sets the MTU of a host's interface.
+    pub fn set_mtu(&self, host: usize, mtu: usize) {
+        self.hosts[host].namespace.ip(&format!("link set eth0 mtu {mtu}"));
+    }
+
     /// Limits every link to so many megabits a second, each way.
     pub fn limit_speed(&self, megabits: u32) {
         self.split_batches();

@@ -10,6 +10,7 @@ mod faults;
 mod hosts;
 mod interfaces;
 mod lab;
+mod links;
 mod mounts;
 mod mqtt;
 mod ordering;

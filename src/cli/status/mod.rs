@@ -101,8 +101,9 @@ fn describe_ring(ring: &RingStatus) -> String {
 }
 
 fn describe_voter<'a>(name: &'a String, ring: &RingStatus) -> (&'a str, String) {
-    // Without a quorum the node knows only who was in the last ring, not who is up.
+    // Without a quorum, `members` says only who was in the last ring.
     let state = match (ring.quorum, ring.members.contains(name)) {
+        (false, _) if ring.missing.contains(name) => "MISSING",
         (false, _) => "",
         (true, false) => "MISSING",
         (true, true) if ring.token.as_ref() == Some(name) => "up, has the token",

@@ -78,6 +78,7 @@ fn describe_ring(status: &rmp::Status) -> RingStatus {
         head: status.head.0,
         first: status.first.0,
         token: token.map(|voter| voter.name.to_string()),
+        missing: status.missing.clone(),
     }
 }
 

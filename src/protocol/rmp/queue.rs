@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::pace::{decode_fail_after, micros};
 use super::{List, Malformed, Member, PacketId};
 use crate::model::{Epoch, NodeId, Position, Seq};
 use crate::wire::proto::rmp as pb;
@@ -32,6 +33,8 @@ pub struct Ack {
     pub park: bool,
     pub round_trip: Duration,
     pub used: bool,
+    pub fail_after: Option<Duration>,
+    pub need: Option<Duration>,
 }
 
 /// Consecutive packets of one sender.
@@ -85,8 +88,10 @@ impl Ack {
             stored: self.stored.clone(),
             quiet: self.quiet,
             park: self.park,
-            round_trip_micros: self.round_trip.as_micros().try_into().unwrap_or(u32::MAX),
+            round_trip_micros: micros(self.round_trip),
             used: self.used,
+            fail_after_micros: self.fail_after.map_or(0, micros),
+            need_micros: self.need.map_or(0, micros),
         }
     }
 
@@ -110,6 +115,8 @@ impl Ack {
             park: ack.park,
             round_trip: Duration::from_micros(ack.round_trip_micros.into()),
             used: ack.used,
+            fail_after: decode_fail_after(ack.fail_after_micros),
+            need: decode_fail_after(ack.need_micros),
         };
         // Only a list opens an epoch, and a list comes alone.
         let well_formed = ack.epoch.counter > 0

@@ -141,7 +141,7 @@ pub enum Command {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CommandError {
     /// The roster cannot change without a majority of it.
-    #[error("this node has no quorum; start more voters, or see `redy ring recover`")]
+    #[error("this node has no quorum; the warnings of `redy status` say why")]
     NoQuorum,
     /// `leave` on a listener.
     #[error("this node is not a voter, so it has nothing to leave")]

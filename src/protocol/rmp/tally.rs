@@ -16,6 +16,7 @@ pub struct Vote {
     pub roster: BTreeSet<NodeId>,
     pub hears: BTreeSet<NodeId>,
     pub recent: Seq,
+    pub unfit: bool,
 }
 
 impl Vote {
@@ -44,11 +45,11 @@ impl Tally {
         self.votes.insert(vote.from.id, vote);
     }
 
-    /// The highest log. Among equals, that of a voter, and then of the one that hears the most.
+    /// The highest log. Among equals, that of a voter with good links that hears the most.
     pub fn highest(&self) -> Option<&Vote> {
-        self.votes
-            .values()
-            .max_by_key(|vote| (vote.last, vote.roster.contains(&vote.from.id), self.links(vote)))
+        self.votes.values().max_by_key(|vote| {
+            (vote.last, vote.roster.contains(&vote.from.id), !vote.unfit, self.links(vote))
+        })
     }
 
     fn links(&self, vote: &Vote) -> usize {
@@ -56,8 +57,21 @@ impl Tally {
         heard.filter(|other| vote.talks_with(other)).count()
     }
 
-    /// The highest log wins, if the votes hold a majority of that log's roster.
+    /// Leaves out the logs of as many of the latest epochs as a majority can do without.
+    ///
+    /// Such an epoch was never committed. Its winner may have entries that the others cannot get,
+    /// and would win and fail again. To leave a vote out is as safe as to lose it on the way.
     pub fn verdict(&self, rng: &mut Rng) -> Option<Verdict> {
+        let epochs: BTreeSet<_> = self.votes.values().map(|vote| vote.last.epoch).collect();
+        epochs.into_iter().find_map(|latest| {
+            let mut counted = self.clone();
+            counted.votes.retain(|_, vote| vote.last.epoch <= latest);
+            counted.verdict_of_all(rng)
+        })
+    }
+
+    /// The highest log wins, if the votes hold a majority of that log's roster.
+    fn verdict_of_all(&self, rng: &mut Rng) -> Option<Verdict> {
         let winner = self.highest()?;
         let majority = winner.roster.len() / 2 + 1;
         let mut candidates: Vec<_> =
@@ -65,15 +79,19 @@ impl Tally {
         if candidates.len() < majority {
             return None;
         }
-        // A site that is far behind would hold the token while it catches up.
-        let lags = |vote: &Vote| vote.last.seq.next() < winner.recent;
+        // A site that is far behind would hold the token while it catches up. One that has nothing
+        // of the last epoch may well be what stopped it.
+        let lags = |vote: &Vote| {
+            vote.last.seq.next() < winner.recent || vote.last.epoch < winner.last.epoch
+        };
         candidates.shuffle(rng);
         candidates.sort_by_cached_key(|vote| {
-            (vote.from != winner.from, lags(vote), Reverse(self.links(vote)))
+            (vote.from != winner.from, vote.unfit, lags(vote), Reverse(self.links(vote)))
         });
         let (mut ring, mut spare) = (Vec::<&Vote>::new(), Vec::new());
         for vote in candidates {
-            let fits = !lags(vote) && ring.iter().all(|member| member.talks_with(vote));
+            let keeps_up = vote.from == winner.from || !(vote.unfit || lags(vote));
+            let fits = keeps_up && ring.iter().all(|member| member.talks_with(vote));
             if fits { ring.push(vote) } else { spare.push(vote) }
         }
         // The token needs only the links between neighbours, so if no majority all hear one
@@ -100,7 +118,7 @@ mod tests {
         let ids = |ids: &[u64]| ids.iter().copied().map(NodeId).collect();
         let last = Position { epoch: Epoch { counter, coordinator: NodeId(1) }, seq: Seq(seq) };
         let from = Member { id: NodeId(id), boot: 1 };
-        Vote { from, last, roster: ids(roster), hears: ids(hears), recent: Seq(1) }
+        Vote { from, last, roster: ids(roster), hears: ids(hears), recent: Seq(1), unfit: false }
     }
 
     /// The winner, and the members in order of id.
@@ -119,6 +137,28 @@ mod tests {
     fn a_later_epoch_beats_a_longer_log() {
         let votes = [vote(1, (1, 9), THREE, THREE), vote(2, (2, 5), THREE, THREE)];
         assert_eq!(verdict(votes), Some((2, vec![1, 2])));
+    }
+
+    #[test]
+    fn epochs_that_a_majority_lacks_are_left_out() {
+        let logs = [(1, (3, 9)), (2, (2, 9)), (3, (1, 5)), (4, (1, 6)), (5, (1, 5))];
+        let votes = logs.map(|(id, last)| vote(id, last, FIVE, FIVE));
+        assert_eq!(verdict(votes.clone()), Some((4, vec![3, 4, 5])));
+        assert_eq!(verdict(votes[..4].to_vec()), Some((2, vec![2, 3, 4])));
+    }
+
+    #[test]
+    fn a_voter_that_would_hold_the_token_up_is_a_member_only_if_it_is_needed() {
+        let votes = [
+            vote(1, (2, 7), THREE, THREE),
+            vote(2, (2, 6), THREE, THREE),
+            vote(3, (1, 5), THREE, THREE),
+        ];
+        assert_eq!(verdict(votes.clone()), Some((1, vec![1, 2])));
+        let unfit = Vote { unfit: true, ..vote(3, (2, 7), THREE, THREE) };
+        let [one, two, _] = votes;
+        assert_eq!(verdict([one.clone(), two, unfit.clone()]), Some((1, vec![1, 2])));
+        assert_eq!(verdict([one, unfit]), Some((1, vec![1, 3])));
     }
 
     #[test]

@@ -21,7 +21,7 @@ impl Watch {
         *self = Self { seen: Some(now), parked, wanted: None };
     }
 
-    /// The token has not moved, but its holder is alive. A parked one that was wanted still is.
+    /// The token has not moved, but its holder is alive. Parking does not cancel a request for it.
     pub fn saw_holder(&mut self, now: Time, parked: bool) {
         *self = Self { seen: Some(now), parked, wanted: self.wanted.filter(|_| parked) };
     }
@@ -33,10 +33,6 @@ impl Watch {
     /// Since when a parked token has had reason to move, and has not.
     pub fn wanted(&self) -> Option<Time> {
         self.wanted.filter(|_| self.parked)
-    }
-
-    pub fn last_seen(&self) -> Option<Time> {
-        self.seen
     }
 
     /// When the token counts as missing.

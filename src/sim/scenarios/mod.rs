@@ -3,8 +3,10 @@
 mod crowded;
 mod damage;
 mod disks;
+mod links;
 mod network;
 mod offline;
+mod quorum;
 mod takeover;
 mod twins;
 

@@ -154,31 +154,15 @@ impl World {
                     }
                 };
                 for to in receivers {
-                    self.carry(host, to, via, datagrams.iter().map(AsRef::as_ref));
+                    self.carry(host, to, via, &datagrams);
                 }
             }
         }
         self.buffer = buffer;
     }
 
-    fn carry<'a>(
-        &mut self,
-        from: HostId,
-        to: HostId,
-        via: Via,
-        sent: impl Iterator<Item = &'a [u8]>,
-    ) {
-        let mut datagrams = Vec::new();
-        for datagram in sent {
-            datagrams.extend(
-                (0..self.network.copies(&mut self.rng, from, to)).map(|_| datagram.to_vec()),
-            );
-        }
-        // Without jitter a batch arrives as one, as it does from a real socket.
-        let together = if self.network.jitter.is_zero() { datagrams.len() } else { 1 };
-        while !datagrams.is_empty() {
-            let datagrams = datagrams.split_off(datagrams.len() - together);
-            let transit = self.network.transit(&mut self.rng, from, to, via);
+    fn carry(&mut self, from: HostId, to: HostId, via: Via, sent: &[Cow<[u8]>]) {
+        for (transit, datagrams) in self.network.carry(&mut self.rng, (from, to), via, sent) {
             self.schedule(transit, to, Input::Datagrams { from, via, datagrams });
         }
     }

@@ -17,7 +17,7 @@ use rand::SeedableRng;
 pub use self::clients::Publication;
 use self::host::Host;
 pub use self::host::Setup;
-pub use self::network::Network;
+pub use self::network::{Flaw, Network};
 pub use self::power::Stop;
 use super::audit::{Audit, Violation};
 use crate::model::{Position, Rng, Time};

@@ -1,6 +1,6 @@
 //! A network that loses, repeats, delays and reorders datagrams.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -22,6 +22,14 @@ pub fn host_at(address: SocketAddr) -> Option<HostId> {
     address.ip().to_bits().checked_sub(FIRST_ADDRESS).map(|host| host as HostId)
 }
 
+/// What one direction of a link does to datagrams of more than `above` bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Flaw {
+    pub above: usize,
+    pub loss: f64,
+    pub delay: Duration,
+}
+
 #[derive(Clone, Debug)]
 pub struct Network {
     /// The chances that a datagram is lost, or repeated, on its way to one receiver.
@@ -32,6 +40,8 @@ pub struct Network {
     pub jitter: Duration,
     /// Pairs of sender and receiver between which nothing passes.
     pub cut: BTreeSet<(HostId, HostId)>,
+    /// By sender and receiver.
+    pub flaws: BTreeMap<(HostId, HostId), Flaw>,
     /// Hosts that no multicast reaches.
     pub deaf: BTreeSet<HostId>,
     /// Hosts are dealt out to this many subnets. Multicast stays within one.
@@ -52,6 +62,7 @@ impl Default for Network {
             delay: Duration::from_micros(100),
             jitter: Duration::ZERO,
             cut: BTreeSet::new(),
+            flaws: BTreeMap::new(),
             deaf: BTreeSet::new(),
             subnets: 1,
             routing_delay: Duration::ZERO,
@@ -74,8 +85,38 @@ impl Network {
             && Rng::seed_from_u64(spell << 16 | host as u64).random_bool(self.multicast_bursts)
     }
 
+    /// What arrives of datagrams that are sent together: batches, each with the time that it takes.
+    pub fn carry(
+        &self,
+        rng: &mut Rng,
+        (from, to): (HostId, HostId),
+        via: Via,
+        sent: &[impl AsRef<[u8]>],
+    ) -> Vec<(Duration, Vec<Vec<u8>>)> {
+        let flaw = self.flaws.get(&(from, to));
+        let (mut prompt, mut held) = (Vec::new(), Vec::new());
+        for datagram in sent.iter().map(AsRef::as_ref) {
+            let copies = (0..self.copies(rng, from, to)).map(|_| datagram.to_vec());
+            match flaw.filter(|flaw| datagram.len() > flaw.above) {
+                None => prompt.extend(copies),
+                Some(flaw) => held.extend(copies.filter(|_| !rng.random_bool(flaw.loss))),
+            }
+        }
+        let hold = flaw.map_or(Duration::ZERO, |flaw| flaw.delay);
+        let mut batches = Vec::new();
+        for (mut datagrams, hold) in [(prompt, Duration::ZERO), (held, hold)] {
+            // Without jitter a batch arrives as one, as it does from a real socket.
+            let together = if self.jitter.is_zero() { datagrams.len() } else { 1 };
+            while !datagrams.is_empty() {
+                let batch = datagrams.split_off(datagrams.len() - together);
+                batches.push((hold + self.transit(rng, from, to, via), batch));
+            }
+        }
+        batches
+    }
+
     /// How many copies of a datagram arrive.
-    pub fn copies(&self, rng: &mut Rng, from: HostId, to: HostId) -> usize {
+    fn copies(&self, rng: &mut Rng, from: HostId, to: HostId) -> usize {
         let mut happens = |chance| chance > 0.0 && rng.random_bool(chance);
         if self.cut.contains(&(from, to)) || happens(self.loss) {
             return 0;
@@ -83,7 +124,7 @@ impl Network {
         1 + usize::from(happens(self.duplication))
     }
 
-    pub fn transit(&self, rng: &mut Rng, from: HostId, to: HostId, via: Via) -> Duration {
+    fn transit(&self, rng: &mut Rng, from: HostId, to: HostId, via: Via) -> Duration {
         let routed = from % self.subnets != to % self.subnets;
         let jitter = if self.jitter.is_zero() { self.jitter } else { up_to(rng, self.jitter) };
         let held = if via == Via::Multicast { self.multicast_delay } else { Duration::ZERO };

@@ -7,13 +7,14 @@ use bytes::Bytes;
 
 use super::{
     Rmp, Stats, barrier, catch_up, excerpts, founding, joining, membership, outbox, publishing,
-    reformation, relaying, repair, stability, token, transport,
+    quorum, reformation, relaying, repair, stability, token, transport,
 };
 use crate::model::{BootId, Seq, Time};
 use crate::protocol::rmp::arrivals::Arrivals;
 use crate::protocol::rmp::journal::Journal;
 use crate::protocol::rmp::log::Log;
 use crate::protocol::rmp::mode::Mode;
+use crate::protocol::rmp::pace::Pace;
 use crate::protocol::rmp::pool::Pool;
 use crate::protocol::rmp::queue::OrderingQueue;
 use crate::protocol::rmp::round_trip::RoundTrip;
@@ -103,11 +104,13 @@ impl Rmp {
             catch_up: catch_up::CatchUp::default(),
             excerpts: excerpts::Excerpts::default(),
             reformation: reformation::Reformation::default(),
+            quorum: quorum::Quorum::new(now),
+            pace: Pace::new(settings.fail_after),
             founding: founding::Founding::new(now),
             joining: joining::Joining::default(),
             membership: membership::Membership::default(),
             command: None,
-            relaying: relaying::Relaying::new(settings.fail_after),
+            relaying: relaying::Relaying::default(),
             barriers: barrier::Barriers::default(),
             retired: false,
             sends: VecDeque::new(),

@@ -52,6 +52,11 @@ impl CatchUp {
     pub fn is_active(&self) -> bool {
         self.fetch.is_some()
     }
+
+    /// Gives up a peer that owes an answer, so that the next fetch can ask another at once.
+    pub fn drop_silent_peer(&mut self) {
+        self.fetch.take_if(|fetch| fetch.asked.is_some());
+    }
 }
 
 impl Rmp {
@@ -67,15 +72,18 @@ impl Rmp {
         if self.journal.backlog() > self.settings.limits.backlog / 4 {
             return;
         }
+        let patience = self.patience();
         let Some(fetch) = &mut self.catch_up.fetch else { return };
         if !fetch.retry.fire(cx, self.catch_up.round_trip.timeout(), self.settings.fail_after) {
             return;
         }
-        if fetch.retry.attempts() > PEER_ATTEMPTS {
+        // A link may hold the large answers for far longer than the small requests.
+        let is_overdue = fetch.asked.is_some_and(|asked| cx.now.since(asked) >= patience);
+        if is_overdue && fetch.retry.attempts() > PEER_ATTEMPTS {
             self.catch_up.fetch = None;
             return cx.wake_at(cx.now);
         }
-        if fetch.retry.attempts() > EXCERPT_ATTEMPTS {
+        if is_overdue && fetch.retry.attempts() > EXCERPT_ATTEMPTS {
             fetch.excerpt = None;
         }
         fetch.asked.get_or_insert(cx.now);
@@ -191,7 +199,7 @@ impl Rmp {
             agreed = last;
         }
         self.learn_settled(settled.min(agreed.seq), agreed == head);
-        self.advance_marks(cx.now);
+        self.advance_marks();
         self.follow_queue(cx.now);
         self.catch_up.reached_end = agreed == head;
         let following = self.hears_token(cx.now) && self.queue.is_consistent();

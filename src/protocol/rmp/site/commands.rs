@@ -88,7 +88,7 @@ impl Rmp {
                 Err(CommandError::StillRunning { name })
             }
             Goal::Commit if committed => Ok(()),
-            Goal::Recover if self.has_quorum(cx.now) => Err(CommandError::HasQuorum),
+            Goal::Recover if self.ring_is_alive(cx.now) => Err(CommandError::HasQuorum),
             Goal::Adopt if self.rival(cx.now).is_some() => return self.adopt(cx.now),
             Goal::Adopt if sure => Err(CommandError::NoOtherRing),
             _ if cx.due(began + fail_after * GIVE_UP_AFTER) => Err(CommandError::TimedOut),

@@ -48,7 +48,13 @@ impl Rmp {
 
     /// The token has moved, by this site's doing or another's.
     pub(super) fn note_latest_ack(&mut self, now: Time, ack: &Ack, parked: bool) {
+        self.settings.fail_after = ack.fail_after.unwrap_or(self.settings.fail_after);
+        ack.need.inspect(|&need| self.pace.note_need(self.log.list(), ack.from, need));
         self.watch.saw_token(now, parked);
+        self.note_witness(now, ack.from);
+        if ack.next == self.me {
+            self.note_witness(now, self.me.id);
+        }
         self.token.note_ack(ack, self.me);
         self.note_pass(now);
         self.reformation.note_token();
@@ -71,6 +77,8 @@ impl Rmp {
         self.token = token::Token::default();
         self.stability.forget_reports();
         self.reformation.note_token();
+        // The peer may be the very one that the new ring leaves out.
+        self.catch_up.drop_silent_peer();
         self.step(cx, ModeEvent::Promise);
         true
     }
@@ -133,7 +141,9 @@ impl Rmp {
     }
 
     pub(super) fn append_list(&mut self, now: Time, list: Arc<List>) {
-        self.membership.note_drops(now, self.log.list(), &list, self.settings.fail_after);
+        // A ring that waits longer for slow links has no reason to bar its voters for longer.
+        let fail_after = self.settings.fail_after.min(self.pace.configured());
+        self.membership.note_drops(now, self.log.list(), &list, fail_after);
         self.append_next(now, Body::List(list));
     }
 

@@ -60,6 +60,7 @@ impl Rmp {
         if self.is_member()
             || !self.has_quorum(cx.now)
             || !disk_keeps_up
+            || self.is_unfit()
             || self.catch_up.is_active()
         {
             return;

@@ -71,6 +71,11 @@ struct Farewell {
 }
 
 impl Membership {
+    /// Whether this run of the node was a member, and is none now.
+    pub fn has_dropped_out(&self) -> bool {
+        self.farewell.is_some()
+    }
+
     pub fn note_ack(&mut self, ack: &Ack) {
         if let Some(farewell) =
             self.farewell.as_mut().filter(|farewell| ack.previous.seq >= farewell.seq)

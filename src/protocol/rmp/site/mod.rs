@@ -15,6 +15,7 @@ mod own_messages;
 #[cfg(test)]
 mod planted;
 mod publishing;
+mod quorum;
 mod reformation;
 mod relaying;
 mod repair;
@@ -41,6 +42,7 @@ use super::arrivals::Arrivals;
 use super::journal::Journal;
 use super::log::Log;
 use super::mode::Mode;
+use super::pace::Pace;
 use super::pool::Pool;
 use super::queue::OrderingQueue;
 use super::round_trip::RoundTrip;
@@ -60,7 +62,9 @@ use crate::wire::{Destination, Peer};
 /// arrived by then is handled as one batch.
 #[derive(Clone, Debug)]
 pub struct Rmp {
+    /// Its `fail_after` is the one that the ring goes by. `pace` has this node's own.
     settings: Settings,
+    pace: Pace,
     me: Member,
     address: Option<SocketAddr>,
     /// The most bytes that one fragment carries.
@@ -93,6 +97,7 @@ pub struct Rmp {
     catch_up: catch_up::CatchUp,
     excerpts: excerpts::Excerpts,
     reformation: reformation::Reformation,
+    quorum: quorum::Quorum,
     founding: founding::Founding,
     joining: joining::Joining,
     membership: membership::Membership,
@@ -175,8 +180,9 @@ impl Rmp {
         self.drive_founding(cx);
         self.follow_queue(cx.now);
         self.drive_reformation(cx);
-        self.advance_marks(cx.now);
+        self.advance_marks();
         self.drive_relaying(cx);
+        self.drive_quorum(cx);
         self.drive_publishing(cx);
         self.drive_departure(cx);
         self.drive_token(cx);
@@ -266,7 +272,24 @@ impl Rmp {
 
     /// How long the token may be overdue. A slow network stretches it.
     pub fn patience(&self) -> Duration {
-        self.settings.fail_after.max(self.round_trip.smoothed() * 4)
+        self.settings.fail_after.max(self.pace.need()).max(self.round_trip.smoothed() * 4)
+    }
+
+    /// Whether it is worth measuring how long full datagrams take to the voters and back.
+    pub fn wants_soundings(&self, now: Time) -> bool {
+        self.is_voter() && (!self.is_member() || !self.hears_token(now) || self.pace.is_stretched())
+    }
+
+    /// The time that they take for a majority, or `None` if no majority has answered lately.
+    pub fn set_full_round_trip(&mut self, round_trip: Option<Duration>) {
+        self.pace.set_full_round_trip(round_trip);
+    }
+
+    /// Whether this voter's links would hold the ring up. One that has dropped out must show that
+    /// they would not.
+    fn is_unfit(&self) -> bool {
+        let suits = self.pace.suits(self.settings.fail_after);
+        self.is_voter() && !suits.unwrap_or(!self.membership.has_dropped_out())
     }
 
     /// How long to wait before repeating what the token waits for. One slow pass makes the round
@@ -289,9 +312,16 @@ impl Rmp {
 
     /// Whether what this site publishes now can be expected to commit.
     pub fn has_quorum(&self, now: Time) -> bool {
-        if !self.hears_token(now) {
-            return self.relaying.has_quorum();
-        }
+        let follows = if self.hears_token(now) {
+            self.has_committed_epoch()
+        } else {
+            self.relaying.is_caught_up()
+        };
+        follows && self.ring_is_alive(now) && !self.is_stalled(now)
+    }
+
+    /// Whether this site follows the Acks of an epoch whose first list is committed.
+    fn has_committed_epoch(&self) -> bool {
         self.queue.applied() > 0 && self.log.committed() >= self.log.state().epoch_start()
     }
 

@@ -257,8 +257,12 @@ impl Rmp {
         }
         let Some(verdict) = election.tally.verdict(cx.rng) else { return };
         // A majority is enough, but those who answer a little later should not lose their places.
+        // After a failed election, theirs may be the votes that can do without its winner.
         let fail_after = self.settings.fail_after;
-        let grace = fail_after / 15 + sync_time.min(fail_after) + self.round_trip.smoothed() * 2;
+        let failures = self.reformation.attempts.saturating_sub(1).min(MAX_DOUBLINGS);
+        let grace = doubled(fail_after / 15, failures)
+            + sync_time.min(fail_after)
+            + self.round_trip.smoothed() * 2;
         if election.majority_since.is_none() {
             election.retry = Retry::default();
         }
@@ -309,13 +313,14 @@ impl Rmp {
         };
         ballot.owed = false;
         let asked = ballot.asked.clone();
-        let Vote { last, hears, recent, .. } = self.vote(now, &asked);
+        let Vote { last, hears, recent, unfit, .. } = self.vote(now, &asked);
         let vote = pb::Vote {
             epoch: self.identity.promise.into(),
             last: last.into(),
             roster: self.roster(),
             hears: hears.iter().map(|id| id.0).collect(),
             recent: recent.0,
+            unfit,
         };
         // The other voters learn from this that they can hear this one.
         if asked.contains(&self.me.id) {
@@ -333,6 +338,7 @@ impl Rmp {
             roster: node_ids(&self.roster()),
             hears: asked.iter().copied().filter(just_heard).collect(),
             recent: self.log.recent(),
+            unfit: self.is_unfit(),
         }
     }
 
@@ -347,6 +353,7 @@ impl Rmp {
                 roster,
                 hears,
                 recent: Seq(vote.recent),
+                unfit: vote.unfit,
             });
         }
     }

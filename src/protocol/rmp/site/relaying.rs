@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::Rmp;
 use crate::model::{NodeId, Position, Seq, Time};
 use crate::protocol::Context;
-use crate::protocol::relay::{Relay, Route};
+use crate::protocol::relay::{Ask, MAX_HOPS, Relay};
+use crate::protocol::rmp::pace::{decode_fail_after, micros};
 use crate::protocol::trickle::{self, Advertiser};
 use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
@@ -14,7 +15,7 @@ use crate::wire::{Destination, Via};
 /// Under load, followers are told of the log's growth no more often than this.
 const NOTICE_PAUSE: Duration = Duration::from_millis(2);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Relaying {
     pub tree: Relay,
     advertiser: Option<Advertiser>,
@@ -23,6 +24,8 @@ pub(super) struct Relaying {
     /// The head and the settled mark that the followers last heard of, and when.
     told: (Position, Seq),
     told_at: Time,
+    /// The sighting of the token that they last heard of.
+    told_seen: Time,
     /// The latest offer from a peer that is ahead, until it is fetched.
     lead: Option<(NodeId, pb::Announce)>,
     /// Whether this site has had all that its upstream had.
@@ -30,20 +33,8 @@ pub(super) struct Relaying {
 }
 
 impl Relaying {
-    pub fn new(fail_after: Duration) -> Self {
-        Self {
-            tree: Relay::new(fail_after),
-            advertiser: None,
-            advertised: Seq(0),
-            told: Default::default(),
-            told_at: Time::ZERO,
-            lead: None,
-            caught_up: false,
-        }
-    }
-
-    pub fn has_quorum(&self) -> bool {
-        self.caught_up && self.tree.upstream().is_some()
+    pub fn is_caught_up(&self) -> bool {
+        self.caught_up
     }
 }
 
@@ -56,18 +47,37 @@ impl Rmp {
     /// An announcement with the route, if any, that this site can offer to `peer`.
     fn offer(&self, now: Time, peer: NodeId) -> pb::Announce {
         let tree = &self.relaying.tree;
-        let direct = self
-            .watch
-            .last_seen()
-            .filter(|_| self.hears_token(now))
-            .map(|seen| Route { hops: 0, seen });
+        let hops = tree.hops().or(self.hears_token(now).then_some(0));
         let willing =
             self.has_quorum(now) && tree.has_room_for(peer) && tree.upstream() != Some(peer);
-        let route = direct.or(tree.route()).filter(|_| willing).map(|route| pb::Route {
-            hops: route.hops,
-            age_millis: now.since(route.seen).as_millis().try_into().unwrap_or(u32::MAX),
+        let route = hops.zip(self.quorum.sighting.seen()).filter(|_| willing);
+        let route = route.map(|(hops, seen)| pb::Route {
+            hops,
+            // Rounded up, so that passing a sighting on does not make it later.
+            age_millis: micros(now.since(seen)).div_ceil(1000),
+            fail_after_micros: micros(self.settings.fail_after),
         });
         pb::Announce { route, ..self.announcement() }
+    }
+
+    fn handle_offer(&mut self, now: Time, peer: NodeId, route: Option<pb::Route>) {
+        let Some(route) = route.filter(|route| route.hops < MAX_HOPS) else {
+            return self.relaying.tree.handle_refusal(peer);
+        };
+        let fail_after = decode_fail_after(route.fail_after_micros);
+        let seen = match fail_after {
+            // A relayed node of release 0.1.0 hears of the token too seldom to go by its age.
+            None if route.hops > 0 => now,
+            _ => now - Duration::from_millis(route.age_millis.into()),
+        };
+        // Nodes see one pass of the token at slightly different times.
+        let sighting = &self.quorum.sighting;
+        let is_news = sighting.is_outdone_by(seen, self.settings.fail_after / 2);
+        let is_later = self.ring_is_alive(now) && sighting.is_outdone_by(seen, Duration::ZERO);
+        if self.relaying.tree.handle_offer(peer, route.hops, is_news) && (is_news || is_later) {
+            self.settings.fail_after = fail_after.unwrap_or(self.settings.fail_after);
+            self.renew_sighting(seen);
+        }
     }
 
     pub(super) fn handle_announce(
@@ -86,6 +96,9 @@ impl Rmp {
         if (announce.ask || (via == Via::Unicast && settled < own)) && !self.log.is_empty() {
             self.send(Destination::Node(peer), Kind::Announce(self.offer(cx.now, peer)));
         }
+        if via == Via::Unicast && !announce.ask {
+            self.handle_offer(cx.now, peer, announce.route);
+        }
         if self.hears_token(cx.now) {
             return;
         }
@@ -95,13 +108,6 @@ impl Rmp {
             } else {
                 advertiser.hear_inconsistent(cx.now, cx.rng, via)
             }
-        }
-        if via == Via::Unicast && !announce.ask {
-            let route = announce.route.map(|route| Route {
-                hops: route.hops,
-                seen: cx.now - Duration::from_millis(route.age_millis.into()),
-            });
-            self.relaying.tree.handle_offer(cx.now, peer, route);
         }
         let head = Position::from(announce.head);
         if self.relaying.tree.upstream() == Some(peer) && head.epoch < self.identity.promise {
@@ -116,20 +122,23 @@ impl Rmp {
     }
 
     pub(super) fn drive_relaying(&mut self, cx: &mut Context) {
-        self.relaying.tree.expire_followers(cx.now);
-        let hears_token = self.hears_token(cx.now);
-        if hears_token || self.reformation.is_voting(cx.now) {
-            self.relaying
-                .tree
-                .detach(self.token_deadline().max(cx.now) + self.settings.fail_after / 2);
-            (self.relaying.lead, self.relaying.caught_up) = (None, false);
+        self.relaying.tree.expire_followers(cx.now, self.settings.fail_after);
+        let (hears_token, votes) = (self.hears_token(cx.now), self.reformation.is_voting(cx.now));
+        if votes || !self.ring_is_alive(cx.now) {
+            self.relaying.tree.detach();
+        }
+        if hears_token || votes {
+            // A site that has an upstream by the time it misses the token goes on without a break.
+            let has_upstream = self.relaying.tree.upstream().is_some();
+            self.relaying.caught_up = has_upstream && self.has_committed_epoch();
+            self.relaying.lead = None;
         } else {
             self.follow_lead();
-            if !self.log.is_empty() {
-                self.ask_for_route(cx);
-            }
         }
         if !self.log.is_empty() {
+            if !votes {
+                self.ask_for_route(cx, hears_token);
+            }
             self.advertise(cx, hears_token);
         }
     }
@@ -149,11 +158,17 @@ impl Rmp {
         }
     }
 
-    fn ask_for_route(&mut self, cx: &mut Context) {
-        let voters: Vec<_> = self.voters().map(|(id, _)| id).collect();
-        for ask in self.relaying.tree.poll_asks(cx, &voters) {
-            let announce = pb::Announce { ask: true, follow: ask.follow, ..self.announcement() };
-            self.send(Destination::Node(ask.peer), Kind::Announce(announce));
+    fn ask_for_route(&mut self, cx: &mut Context, hears_token: bool) {
+        let (tree, fail_after) = (&mut self.relaying.tree, self.settings.fail_after);
+        let voters = self.log.list().voters.iter().map(|voter| voter.id);
+        let mut asks = tree.poll_search(cx, fail_after, voters.filter(|&id| id != self.me.id));
+        if !hears_token {
+            asks.extend(tree.poll_renewal(cx, fail_after));
+        }
+        for Ask { peer, answer, follow } in asks {
+            let follow = follow && !hears_token;
+            let announce = pb::Announce { ask: answer, follow, ..self.announcement() };
+            self.send(Destination::Node(peer), Kind::Announce(announce));
         }
     }
 
@@ -196,14 +211,16 @@ impl Rmp {
 
     pub(super) fn tell_followers(&mut self, cx: &mut Context) {
         let news = (self.log.head(), self.log.settled().seq);
+        let seen = self.quorum.sighting.seen().unwrap_or(Time::ZERO);
+        let has_moved = seen > self.relaying.told_seen + self.settings.fail_after / 4;
         let relaying = &mut self.relaying;
-        if news == relaying.told
+        if (news == relaying.told && !has_moved)
             || relaying.tree.followers().next().is_none()
             || !cx.due(relaying.told_at + NOTICE_PAUSE)
         {
             return;
         }
-        (relaying.told, relaying.told_at) = (news, cx.now);
+        (relaying.told, relaying.told_at, relaying.told_seen) = (news, cx.now, seen);
         for follower in relaying.tree.followers().collect::<Vec<_>>() {
             self.send(Destination::Node(follower), Kind::Announce(self.offer(cx.now, follower)));
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Rmp;
-use crate::model::{Epoch, NodeId, Qos, Seq, Time};
+use crate::model::{Epoch, NodeId, Qos, Seq};
 use crate::protocol::Context;
 use crate::protocol::rmp::{Body, Entry, List};
 use crate::wire::Destination;
@@ -61,12 +61,12 @@ impl Rmp {
             self.stability.record(from, Seq(report.stored));
         }
         if let Some(timestamp) = report.token {
-            self.handle_token_report(cx, timestamp, report.progress);
+            self.handle_token_report(cx, from, timestamp, report.progress);
         }
     }
 
     /// How far a voter is known to have stored the promised epoch's log.
-    fn stored_by(&self, voter: NodeId) -> Seq {
+    pub(super) fn stored_by(&self, voter: NodeId) -> Seq {
         if voter != self.me.id {
             return self.stability.reports.get(&voter).copied().unwrap_or_default();
         }
@@ -111,7 +111,7 @@ impl Rmp {
         self.stability.settled_elsewhere = self.stability.settled_elsewhere.max(seq);
     }
 
-    pub(super) fn advance_marks(&mut self, now: Time) {
+    pub(super) fn advance_marks(&mut self) {
         if self.log.settled() == self.log.head() {
             return;
         }
@@ -124,9 +124,6 @@ impl Rmp {
             }
             self.confirm(&entry, qos);
             self.log.deliver(entry.last().seq);
-        }
-        if self.has_quorum(now) {
-            self.reformation.note_success();
         }
     }
 

@@ -23,6 +23,8 @@ pub struct Status {
     /// The oldest seq that is retained.
     pub first: Seq,
     pub list: Arc<List>,
+    /// The voters that are out of the ring or, without a ring, that do not answer.
+    pub missing: Vec<String>,
     /// Who was last given the token.
     pub token: Option<NodeId>,
     pub outbox_messages: u64,
@@ -37,11 +39,37 @@ pub enum Warning {
     #[error("no ring heard; check the network and the key, or set `ring.expect` to found one")]
     NoRing,
     #[error(
-        "no quorum: {needed} of the voters {} must be running and in touch; if too many are gone \
-         for good, see `redy ring recover`",
-        voters.join(", ")
+        "no quorum: {needed} of the voters {} must be running and in touch, and nothing is heard \
+         from {}; if too many are gone for good, see `redy ring recover`",
+        voters.join(", "),
+        missing.join(", ")
     )]
-    NoQuorum { needed: usize, voters: Vec<String> },
+    NoQuorum { needed: usize, voters: Vec<String>, missing: Vec<String> },
+    #[error(
+        "no quorum: the token moves, but new entries are not stored by {}; check the disks there",
+        .0.join(", ")
+    )]
+    NotStoring(Vec<String>),
+    #[error(
+        "no quorum while the ring forms or this node catches up; if that lasts, run `redy doctor`, \
+         and check `network.mtu` and `ring.fail_after` on each voter"
+    )]
+    Unsettled,
+    #[error(
+        "this node stays out of the ring, because full datagrams do not get to most voters and \
+         back; run `redy doctor`, and check `network.mtu`"
+    )]
+    LargeLost,
+    #[error(
+        "full datagrams take {0:.1?} to most voters and back, which is too long for \
+         `ring.fail_after`; mend the links, or set it to {1:?} on every voter"
+    )]
+    SlowLinks(Duration, Duration),
+    #[error(
+        "the ring goes by the {ring:?} that most of its members need, and not by this node's \
+         `ring.fail_after` of {own:?}; give every voter the same"
+    )]
+    OtherPace { ring: Duration, own: Duration },
     #[error("voters out of the ring: {}; start them, or see `redy ring forget`", .0.join(", "))]
     Absent(Vec<String>),
     #[error(
@@ -111,6 +139,7 @@ impl Rmp {
             head: self.log.head().seq,
             first: self.first,
             list: self.list().clone(),
+            missing: self.missing_voters(now),
             token: self.queue.latest().filter(|_| self.hears_token(now)).map(|ack| ack.next.id),
             outbox_messages,
             outbox_bytes: outbox_bytes as u64,
@@ -119,17 +148,14 @@ impl Rmp {
 
     pub fn warnings(&self, now: Time) -> Vec<Warning> {
         let (list, backlog) = (self.list(), self.journal.backlog());
-        let absent = list.voters.iter().filter(|voter| !list.in_ring(voter.id));
-        let absent: Vec<_> = absent.map(|voter| voter.name.to_string()).collect();
+        let absent = self.missing_voters(now);
         let ring = match self.settings.expect {
             Some(expect) if self.log.is_empty() => Some(Warning::Founding {
                 met: self.founding.candidates(&self.settings.name),
                 expect,
             }),
             None if self.log.is_empty() => Some(Warning::NoRing),
-            _ if !self.has_quorum(now) => {
-                Some(Warning::NoQuorum { needed: list.majority(), voters: list.voter_names() })
-            }
+            _ if !self.has_quorum(now) => Some(self.why_no_quorum(now)),
             _ => (!absent.is_empty()).then_some(Warning::Absent(absent)),
         };
         let rival = self.rival(now).filter(|rival| Some(rival.ring) != self.identity.ring);
@@ -137,12 +163,24 @@ impl Rmp {
         let unreachable = Some(self.unreachable_members(now)).filter(|names| !names.is_empty());
         let warnings = [
             ring,
+            self.pace_warning(now),
             rival.map(|rival| Warning::OtherRing { ring: rival.ring, node: rival.node.clone() }),
             namesake.map(|voter| Warning::NameTaken(voter.name.clone())),
             unreachable.map(Warning::Unreachable),
             (backlog > self.settings.limits.backlog / 2).then_some(Warning::SlowDisk(backlog)),
         ];
         warnings.into_iter().flatten().collect()
+    }
+
+    fn pace_warning(&self, now: Time) -> Option<Warning> {
+        let (ring, own) = (self.settings.fail_after, self.pace.configured());
+        match self.pace.full_round_trip() {
+            Some(took) if self.pace.is_stretched() => {
+                Some(Warning::SlowLinks(took, self.pace.need()))
+            }
+            None if self.is_unfit() && self.ring_is_alive(now) => Some(Warning::LargeLost),
+            _ => (ring != own && self.is_voter()).then_some(Warning::OtherPace { ring, own }),
+        }
     }
 
     pub fn stats(&self) -> &Stats {

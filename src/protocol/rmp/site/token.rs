@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Rmp;
-use crate::model::Time;
+use crate::model::{NodeId, Time};
 use crate::protocol::rmp::mode::{Action, Event as ModeEvent, Mode, Transition};
 use crate::protocol::rmp::queue::{Ack, Run};
 use crate::protocol::rmp::{List, Member, Packet, PacketId, Settings};
@@ -173,7 +173,7 @@ impl Rmp {
             None if action == Action::SendAck => runs = self.order_packets(cx.now),
             None => {}
         }
-        self.advance_marks(cx.now);
+        self.advance_marks();
 
         let keeps = self.token.kept < MAX_KEPT && self.talks_alone(last_packet, &runs);
         self.token.kept = if keeps { self.token.kept + 1 } else { 0 };
@@ -200,6 +200,8 @@ impl Rmp {
             park: quiet as usize >= members.len(),
             round_trip: self.round_trip.smoothed(),
             used: self.log.state().used,
+            fail_after: Some(self.pace.median(self.list(), self.me.id)),
+            need: Some(self.pace.need()),
             stored: self.reports_for_ack(),
         });
         self.send_ack(cx, &ack);
@@ -303,7 +305,13 @@ impl Rmp {
     }
 
     /// A site says that the Ack with this timestamp gave it the token.
-    pub(super) fn handle_token_report(&mut self, cx: &mut Context, timestamp: u64, progress: u64) {
+    pub(super) fn handle_token_report(
+        &mut self,
+        cx: &mut Context,
+        from: NodeId,
+        timestamp: u64,
+        progress: u64,
+    ) {
         let Some(latest) = self.queue.latest().filter(|ack| ack.timestamp <= timestamp) else {
             return;
         };
@@ -314,6 +322,7 @@ impl Rmp {
             self.watch.saw_holder(cx.now, parked);
         }
         self.note_successor_heard(cx.now);
+        self.note_witness(cx.now, from);
         self.step(cx, ModeEvent::Accepted);
     }
 }
