@@ -72,6 +72,10 @@ pub struct RingStatus {
     pub token: Option<String>,
     /// The names of the voters that are out of the ring or, if there is none, that do not answer.
     pub missing: Vec<String>,
+    /// Whether the node is still fetching older entries from its peers.
+    pub backfilling: bool,
+    /// Whether the node has yet to take over the vote that it had under an earlier id.
+    pub replacing: bool,
 }
 
 /// A node's part in the ring.

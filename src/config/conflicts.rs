@@ -73,6 +73,11 @@ fn limits(Config { ring, cyclon, .. }: &Config) -> Result<(), Conflict> {
                        than `fail_after`";
         return Err(Conflict(["ring.forget_after", "ring.fail_after"], problem.to_owned()));
     }
+    if ring.replace_after <= ring.fail_after {
+        let problem = "a voter would be replaced before it is missed; make `replace_after` longer \
+                       than `fail_after`";
+        return Err(Conflict(["ring.replace_after", "ring.fail_after"], problem.to_owned()));
+    }
     if cyclon.shuffle_length > cyclon.view_size {
         let problem = format!(
             "`shuffle_length` is {}, but `view_size` is only {}; lower one or raise the other",

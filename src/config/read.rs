@@ -17,6 +17,8 @@ const HOUR: Duration = Duration::from_secs(3600);
 /// As humantime counts it.
 const YEAR: Duration = Duration::from_secs(31_557_600);
 
+const REPLACE_AFTER: Duration = Duration::from_secs(5 * 60);
+
 /// Reads each setting on its own. The result has no secrets yet.
 pub fn config(from: &mut Layers) -> Result<Config, Error> {
     let node = node(from)?;
@@ -67,12 +69,18 @@ fn network(from: &mut Layers) -> Result<Network, Error> {
 fn ring(from: &mut Layers, network: &Network) -> Result<Ring, Error> {
     let roles = [("auto", Role::Auto), ("voter", Role::Voter), ("listener", Role::Listener)];
     let expect = from.get_or("ring.expect", "", or_none(number(1..=MAX_VOTERS)))?;
+    let fail_after = from.get_or("ring.fail_after", "300ms", duration(10 * MILLISECOND..=HOUR))?;
+    let silence = || duration(SECOND..=100 * YEAR);
+    let forget_after = from.get("ring.forget_after", silence())?;
+    let replace_after = from.get("ring.replace_after", silence())?;
     Ok(Ring {
         role: from.get_or("ring.role", "auto", choice(&roles))?,
         voters: from.get_or("ring.voters", "5", number(1..=MAX_VOTERS))?,
         expect: expect.or(network.interface.is_loopback().then_some(1)),
-        fail_after: from.get_or("ring.fail_after", "300ms", duration(10 * MILLISECOND..=HOUR))?,
-        forget_after: from.get_or("ring.forget_after", "24h", duration(SECOND..=100 * YEAR))?,
+        fail_after,
+        // Someone who has set only `forget_after` has chosen how long a voter keeps its place.
+        replace_after: replace_after.or(forget_after).unwrap_or(REPLACE_AFTER.max(fail_after * 2)),
+        forget_after: forget_after.unwrap_or(24 * HOUR),
     })
 }
 
@@ -81,6 +89,7 @@ fn storage(from: &mut Layers) -> Result<Storage, Error> {
         retain: from.get_or("storage.retain", "1GiB", size(4 * MIB..=1024 * TIB))?,
         // The least holds the largest message.
         outbox: from.get_or("storage.outbox", "16MiB", size(2 * MIB..=TIB))?,
+        check_every: from.get_or("storage.check_every", "6h", duration(SECOND..=100 * YEAR))?,
     })
 }
 

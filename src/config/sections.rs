@@ -42,6 +42,8 @@ pub struct Ring {
     #[serde(serialize_with = "duration")]
     pub fail_after: Duration,
     #[serde(serialize_with = "duration")]
+    pub replace_after: Duration,
+    #[serde(serialize_with = "duration")]
     pub forget_after: Duration,
 }
 
@@ -61,6 +63,8 @@ pub struct Storage {
     pub retain: u64,
     #[serde(serialize_with = "size")]
     pub outbox: u64,
+    #[serde(serialize_with = "duration")]
+    pub check_every: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

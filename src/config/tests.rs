@@ -71,8 +71,8 @@ fn everything() -> String {
     format!(
         r#"
         node = {{ name = "007", data_dir = "/data" }}
-        ring = {{ role = "voter", voters = 7, expect = 3, fail_after = "1.5s", forget_after = "7d" }}
-        storage = {{ retain = "64MB", outbox = 4000001 }}
+        ring = {{ role = "voter", voters = 7, expect = 3, fail_after = "1.5s", replace_after = "1h", forget_after = "7d" }}
+        storage = {{ retain = "64MB", outbox = 4000001, check_every = "1d" }}
         cyclon = {{ view_size = 9, shuffle_length = 3, period = "2min" }}
         trickle = {{ interval_min = "1s", doublings = 4, redundancy = 2 }}
         api = {{ socket = "/run/a.sock", listen = "[::1]:80", token_file = "api.token" }}

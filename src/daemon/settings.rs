@@ -1,11 +1,16 @@
 //! From the configuration to each layer's settings.
 
+use std::time::Duration;
+
 use super::automation::rules;
 use super::{Error, network};
 use crate::config::automation::Detection;
 use crate::config::{Config, Role};
 use crate::protocol::{artifacts, cyclon, governance, rmp, trickle};
 use crate::{node, storage, wire};
+
+/// Keeps the check of a huge log from taking all of the disk's time.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// Leaves out `network.advertise`, which may have to be resolved.
 pub fn node(config: &Config) -> Result<node::Settings, Error> {
@@ -37,6 +42,7 @@ pub fn node(config: &Config) -> Result<node::Settings, Error> {
         },
         rmp: ring(config),
         governance: governance(config)?,
+        scrub_pause: (config.storage.check_every / log(config).scrub_steps()).max(SHORTEST_PAUSE),
     })
 }
 
@@ -80,6 +86,7 @@ fn ring(Config { node, ring, storage, .. }: &Config) -> rmp::Settings {
         voters: ring.voters,
         expect: ring.expect,
         fail_after: ring.fail_after,
+        replace_after: ring.replace_after,
         forget_after: ring.forget_after,
         limits: rmp::Limits {
             // Only what is settled can be deleted, so the rest must leave the log room to turn over.

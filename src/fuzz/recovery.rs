@@ -17,7 +17,8 @@ use crate::storage::format::{FRAME_HEADER, PREAMBLE, Place, body_length};
 use crate::storage::{self, Disk, Error, RingStores};
 use crate::wire::proto::storage as pb;
 
-/// Damage never changes an entry, and never loses one without a change of id. Whatever was found,
+/// Damage never changes an entry, never goes unnoticed, and never shortens the log without a change
+/// of id. Whatever was found,
 /// the next start finds no damage, and a node runs.
 pub const RECOVERY: Target = Target { name: "recovery", check, mutate: mutation::message, samples };
 
@@ -161,6 +162,7 @@ fn ever_queued() -> Vec<(u64, Bytes)> {
 #[derive(Debug, PartialEq)]
 struct Found {
     identity: Identity,
+    last: Seq,
     entries: BTreeMap<Seq, Entry>,
     queued: Vec<(u64, Bytes)>,
     damaged: bool,
@@ -169,11 +171,16 @@ struct Found {
 impl Found {
     fn on(disk: &SimDisk) -> Result<Self, Error> {
         let settings = storage::Settings { retain: RETAIN };
-        let (stores, ring) = RingStores::open(disk.clone(), settings, &Limits::default(), FRESH)?;
-        let entries = stores.log.read(ring.first, Seq(u64::MAX), usize::MAX);
-        let entries = entries.expect("what a start has accepted can be read");
+        let (mut stores, ring) =
+            RingStores::open(disk.clone(), settings, &Limits::default(), FRESH)?;
+        let mut entries = Vec::new();
+        for span in ring.holdings.spans {
+            entries.extend(stores.log.read(*span.start(), *span.end(), usize::MAX)?);
+        }
+        assert!(!stores.log.has_found_damage(), "what a start has accepted can be read");
         Ok(Self {
             identity: ring.identity,
+            last: ring.holdings.last,
             entries: entries.into_iter().map(|entry| (entry.first, entry)).collect(),
             queued: ring.outbox.map_or(Vec::new(), |StoredOutbox { pending, .. }| pending),
             damaged: !stores.damage.is_empty(),
@@ -215,7 +222,8 @@ fn check(input: &[u8]) {
         assert!(found.queued.iter().all(|it| ever_queued().contains(it)), "a packet has changed");
         if found.identity.node != FRESH {
             assert_eq!(found.identity, UNHARMED.identity);
-            assert_eq!(found.entries, UNHARMED.entries, "entries are lost, but the id is kept");
+            assert_eq!(found.last, UNHARMED.last, "the log is shorter, but the id is kept");
+            assert!(found.damaged || found.entries == UNHARMED.entries, "entries went unnoticed");
         }
     }
     assert_eq!(Found::on(&disk).ok(), Some(Found { damaged: false, ..found }));

@@ -103,13 +103,12 @@ impl Stage {
     }
 
     /// Asks a node all that a client can: its status, its log and its artifacts.
-    pub fn inspect(&self, host: HostId) {
+    pub fn inspect(&mut self, host: HostId) {
         let Some(process) = &self.world.hosts[host].process else { return };
         let (node, now) = (&process.node, self.world.now());
         node.rmp().status(now);
         node.warnings(now);
         node.governor().map(|governor| governor.status(node.rmp()));
-        self.read_log(host);
 
         for manifest in node.artifacts().list() {
             let reader = process.stores.artifacts.reader(&manifest.name).expect("it can be opened");
@@ -118,20 +117,22 @@ impl Stage {
             let content: Vec<_> = (0..manifest.layout().chunks()).flat_map(chunk).collect();
             assert_eq!(Some(blake3::hash(&content)), manifest.content.map(|it| it.hash));
         }
+        self.read_log(host);
     }
 
-    fn read_log(&self, host: HostId) {
-        let process = self.world.hosts[host].process.as_ref().expect("it is running");
-        let (rmp, log) = (process.node.rmp(), &process.stores.ring.log);
+    fn read_log(&mut self, host: HostId) {
+        let now = self.world.now();
+        let process = self.world.hosts[host].process.as_mut().expect("it is running");
+        let (rmp, log) = (process.node.rmp(), &mut process.stores.ring.log);
         let (mut subscription, mut last) = (rmp.subscribe(Start::From(Seq(1))), Seq(0));
         for _ in 0..MAX_TURNS {
-            let deliveries = match rmp.read(self.world.now(), &mut subscription) {
+            let deliveries = match rmp.read(now, &mut subscription) {
                 Read::Nothing => return,
                 Read::Deliveries(deliveries) => deliveries,
                 Read::Stored { from, through } => match log.read(from, through, usize::MAX) {
-                    Ok(entries) => subscription.accept(entries),
                     // The node has yet to hear from its disk what is no longer there.
-                    Err(_) if process.flushing => return,
+                    Ok(entries) if entries.is_empty() && process.flushing => return,
+                    Ok(entries) => subscription.accept(entries),
                     Err(error) => panic!("n{host} cannot read its own log: {error}"),
                 },
             };

@@ -1,8 +1,9 @@
 //! What a node is built from.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use crate::model::{BootId, Rng, Seq};
+use crate::model::{BootId, Rng};
 use crate::protocol::{artifacts, cyclon, governance, rmp, trickle};
 use crate::wire;
 
@@ -15,6 +16,8 @@ pub struct Settings {
     /// Holds the node's name.
     pub rmp: rmp::Settings,
     pub governance: Option<governance::Settings>,
+    /// The pause between two steps of the check of the stored log.
+    pub scrub_pause: Duration,
 }
 
 /// What is new to each run of a node.
@@ -36,7 +39,6 @@ pub struct Recovered {
 pub struct StoredRing {
     pub identity: rmp::Identity,
     pub log: rmp::Replay,
-    /// The oldest seq that is retained.
-    pub first: Seq,
+    pub holdings: rmp::Holdings,
     pub outbox: Option<rmp::StoredOutbox>,
 }

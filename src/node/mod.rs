@@ -8,6 +8,7 @@ mod neighbourhood;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::RngExt as _;
 
@@ -40,6 +41,8 @@ pub struct Node {
     neighbourhood: Neighbourhood,
     checkup: Checkup,
     soundings: Soundings,
+    scrub_pause: Duration,
+    next_scrub: Time,
     /// The list whose voters the link was last given.
     list: Option<Arc<List>>,
 }
@@ -47,7 +50,7 @@ pub struct Node {
 impl Node {
     pub fn new(settings: Settings, recovered: Recovered, boot: Boot, now: Time) -> Self {
         let Boot { id: boot, mut rng, address } = boot;
-        let StoredRing { identity, log, first, outbox } = recovered.ring;
+        let StoredRing { identity, log, holdings, outbox } = recovered.ring;
         let (id, name) = (identity.node, settings.rmp.name.clone());
         let address = settings.link.advertise.or(address);
         let link = Link::new(settings.link, id, boot, name.clone(), now);
@@ -59,7 +62,7 @@ impl Node {
             policy: settings.artifacts,
             frame_room,
         };
-        let ring = rmp::Boot { identity, log, first, outbox, boot, frame_room, address };
+        let ring = rmp::Boot { identity, log, holdings, outbox, boot, frame_room, address };
         let soundings = Soundings::new(settings.rmp.fail_after);
         let mut rmp = Rmp::new(settings.rmp, ring, now);
         let mut node = Self {
@@ -72,6 +75,8 @@ impl Node {
             neighbourhood: Neighbourhood::default(),
             checkup: Checkup::default(),
             soundings,
+            scrub_pause: settings.scrub_pause,
+            next_scrub: now + settings.scrub_pause,
             list: None,
             rng,
         };
@@ -169,7 +174,10 @@ impl Node {
         });
         let view = self.cyclon.view().iter().filter(|peer| !self.rmp.list().is_voter(peer.id));
         let peers = view.map(|peer| Path::new(peer.id, peer.name.clone(), peer.address));
-        let paths = voters.chain(peers).take(checkup::MAX_PEERS).collect();
+        let mut paths = Vec::from_iter(voters.chain(peers));
+        // A node that was replaced lingers under its old id. This one may be its successor.
+        paths.retain(|path| *path.name != *self.rmp.name());
+        paths.truncate(checkup::MAX_PEERS);
         self.checkup.start(now, self.rng.random(), paths, self.link.mtu(), multicast);
     }
 
@@ -212,6 +220,10 @@ impl Node {
     pub fn drive(&mut self, now: Time) {
         self.drive_overlay(now);
         self.drive_ring(now);
+        if self.next_scrub <= now {
+            self.next_scrub = now + self.scrub_pause;
+            self.rmp.scrub();
+        }
         self.checkup.drive(now, &self.link);
         while let Some((destination, frame)) = self.checkup.poll_send() {
             self.link.send(destination, Frame::Checkup(frame));
@@ -226,7 +238,8 @@ impl Node {
 
     /// When [`Self::drive`] is next due, if no input comes first.
     pub fn poll_timeout(&self) -> Time {
-        let regular = self.cyclon.poll_timeout().min(self.artifacts.poll_timeout());
+        let regular =
+            self.cyclon.poll_timeout().min(self.artifacts.poll_timeout()).min(self.next_scrub);
         [self.rmp_wake, self.checkup.poll_timeout()].into_iter().flatten().fold(regular, Time::min)
     }
 

@@ -274,6 +274,11 @@ impl Disk for SimDisk {
         Ok(())
     }
 
+    fn free(&self) -> io::Result<u64> {
+        let device = self.reading()?;
+        Ok(device.faults.capacity.map_or(u64::MAX, |it| it.saturating_sub(device.used())))
+    }
+
     fn salt(&self) -> io::Result<u64> {
         Ok(self.reading()?.rng.random())
     }

@@ -33,6 +33,9 @@ pub trait Disk: Clone {
     /// A number that no user can guess, by which a new file tells its own records from look-alikes.
     fn salt(&self) -> io::Result<u64>;
 
+    /// How many more bytes the file system takes.
+    fn free(&self) -> io::Result<u64>;
+
     /// The contents of a file, or `None` if there is none.
     #[cfg(any(test, fuzzing))]
     fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
@@ -80,6 +83,9 @@ pub trait File {
     /// After an error, what was written since the last sync still reads back, but a later sync does
     /// not make it durable unless it is written again.
     fn sync(&self) -> io::Result<()>;
+
+    /// Asks that the next reads come from the medium, and not from a cache.
+    fn drop_cache(&self) {}
 }
 
 /// The directory that holds `path`.

@@ -15,9 +15,6 @@ pub enum Error {
          read; run the release that wrote it, or a later one"
     )]
     UnknownVersion { path: String, version: u32 },
-    /// A job needs a record that has rotted since the log was opened. Opening it again repairs it.
-    #[error("{0}; restart the daemon, which sets the damage aside and repairs it from its peers")]
-    Damaged(Damage),
     /// The file is as it was written, so this is no fault of the disk.
     #[error(
         "the log's snapshot cannot be understood ({0}); run the release that wrote it, or empty \
@@ -31,7 +28,7 @@ pub enum Error {
 pub struct Damage {
     /// Relative to the data directory.
     pub path: String,
-    /// Where its readable part ends, or `None` if the file is missing.
+    /// Where the first damage is, or `None` if the file is missing.
     pub offset: Option<u64>,
 }
 
@@ -49,7 +46,7 @@ impl fmt::Display for Damage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.offset {
             Some(0) => write!(f, "{} is damaged", self.path),
-            Some(offset) => write!(f, "{} is damaged from byte {offset} on", self.path),
+            Some(offset) => write!(f, "{} is damaged at byte {offset}", self.path),
             None => write!(f, "{} is missing", self.path),
         }
     }

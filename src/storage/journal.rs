@@ -51,6 +51,11 @@ impl<F: File> Journal<F> {
         self.synced
     }
 
+    /// Whether this is the file with that salt, and its synced records end at `size`.
+    pub fn ends(&self, salt: u64, size: u64) -> bool {
+        (self.salt, self.synced) == (salt, size)
+    }
+
     /// The bytes in the batch.
     pub fn batched(&self) -> u64 {
         self.batch.len() as u64
@@ -152,8 +157,8 @@ impl<'a, F: File> Records<'a, F> {
         self.batch
     }
 
-    /// Whether a mark lies past where reading stopped, which proves that it stopped at damage.
-    pub fn mark_follows(&self) -> io::Result<bool> {
+    /// The offset of the next mark. One past where reading stopped proves that it stopped at damage.
+    pub fn next_mark(&self) -> io::Result<Option<u64>> {
         let &Span { file, end, .. } = self.input.get_ref();
         let salt = self.place.salt;
         let mark_at = |offset| {
@@ -166,14 +171,14 @@ impl<'a, F: File> Records<'a, F> {
         for start in (self.offset()..end).step_by(CHUNK as usize) {
             chunk.resize((end - start).min(CHUNK + width as u64) as usize, 0);
             file.read_at(start, &mut chunk)?;
-            let is_mark = |(bytes, offset): (&[u8], u64)| {
+            let is_mark = |&(bytes, offset): &(&[u8], u64)| {
                 bytes.ends_with(&salt.to_le_bytes()) && bytes == mark_at(offset)
             };
-            if chunk.windows(width).zip(start..).any(is_mark) {
-                return Ok(true);
+            if let Some((_, offset)) = chunk.windows(width).zip(start..).find(is_mark) {
+                return Ok(Some(offset));
             }
         }
-        Ok(false)
+        Ok(None)
     }
 }
 

@@ -15,7 +15,7 @@ mod stores;
 
 pub use disk::{Disk, File};
 pub use error::{Damage, Error};
-pub use log::{Log, ReadError, Replayed, Settings, Synced};
+pub use log::{Log, Replayed, Settings, Synced};
 pub use outbox::Outbox;
 pub use real_disk::{Changed, LockError, RealDisk, RealFile};
 pub use stores::{RingStores, Stores};

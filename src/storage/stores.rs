@@ -29,7 +29,8 @@ impl<D: Disk> Stores<D> {
         fresh: NodeId,
     ) -> Result<(Self, Recovered), Error> {
         let (ring, stored) = RingStores::open(disk.clone(), settings, limits, fresh)?;
-        let artifacts = artifacts::Store::open(disk)?;
+        let mut artifacts = artifacts::Store::open(disk)?;
+        artifacts.leave_room(settings.retain.saturating_add(limits.outbox as u64));
         let recovered = Recovered { ring: stored, artifacts: artifacts.records() };
         Ok((Self { ring, artifacts }, recovered))
     }
@@ -56,7 +57,7 @@ impl<D: Disk> RingStores<D> {
         let stored = StoredRing {
             identity: opened.identity,
             log: replay,
-            first: opened.first,
+            holdings: opened.holdings,
             outbox: queued.stream.map(StoredOutbox::from),
         };
         let damage = opened.damage.into_iter().chain(queued.damage).collect();

@@ -22,10 +22,12 @@ pub(super) async fn status(
     let started = Instant::now();
     loop {
         let status = inbox.status().await?;
-        match wait.filter(|_| !status.ring.quorum) {
-            None => return Ok(Json(status)),
-            Some(wait) if started.elapsed() >= wait => return Err(no_quorum(&status)),
-            Some(_) => sleep(RECHECK).await,
+        // Whoever replaces nodes in turn must not go on until this one has its entries and its vote.
+        let is_ready = status.ring.quorum && !status.ring.backfilling && !status.ring.replacing;
+        match wait.filter(|_| !is_ready) {
+            Some(wait) if started.elapsed() < wait => sleep(RECHECK).await,
+            Some(_) if !status.ring.quorum => return Err(no_quorum(&status)),
+            _ => return Ok(Json(status)),
         }
     }
 }

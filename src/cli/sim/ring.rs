@@ -46,8 +46,8 @@ impl Summary {
     }
 
     fn text(&self) -> String {
-        let Totals { faults, confirmed, epochs, retractions, datagrams, actions, destroyed } =
-            self.totals;
+        let Totals { destroyed, adopted, replaced, deceived, .. } = self.totals;
+        let Totals { faults, confirmed, epochs, retractions, datagrams, actions, .. } = self.totals;
         let failure = |it: &serde_json::Value| {
             format!("seed {}: {}", it["seed"], it["violation"].as_str().unwrap_or_default())
         };
@@ -56,7 +56,10 @@ impl Summary {
         lines.push(format!(
             "seeds {}, failed {}, faults {faults}, epochs {epochs}, confirmed {confirmed}, \
              retractions {retractions}, datagrams {datagrams}, actions {actions}, \
-             majorities destroyed {destroyed}\n",
+             majorities destroyed {destroyed}\n\
+             rings merged         {adopted}\n\
+             all nodes replaced   {replaced}\n\
+             lying disks          {deceived}\n",
             self.seeds,
             self.failures.len()
         ));

@@ -16,7 +16,8 @@ use crate::config::parse_duration;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// First wait this long, at most, for the daemon to run and have a quorum (such as 30s)
+    /// First wait this long, at most, for the daemon to run and have a quorum and, after a wipe, its
+    /// history and its vote (such as 30s)
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     wait: Option<Duration>,
 }

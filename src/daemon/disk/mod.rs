@@ -43,7 +43,7 @@ impl Task {
     fn is_urgent(&self) -> bool {
         match self {
             Self::Log(Job::Append(entry)) => entry.awaits_disks(),
-            Self::Log(Job::Settled(_)) => false,
+            Self::Log(Job::Settled(_) | Job::Scrub) => false,
             _ => true,
         }
     }
@@ -64,7 +64,7 @@ pub enum Report {
     OutboxSynced {
         jobs: u64,
     },
-    /// `None` if they are no longer retained, or cannot be read.
+    /// `None` if they cannot be read.
     Read {
         reader: Reader,
         entries: Option<Vec<Entry>>,
@@ -75,8 +75,6 @@ pub enum Report {
         retrying: bool,
     },
     Recovered,
-    /// The log has rotted. Nothing more is stored until [`Task::Reopen`].
-    Damaged(Damage),
     /// With the damage that was set aside. After an error, the thread does nothing more.
     Reopened(Result<(Box<StoredRing>, Vec<Damage>), Error>),
     Closed(Result<(), Error>),

@@ -45,7 +45,7 @@ impl Rig {
 fn all_that_waits_is_reported_by_one_flush() {
     let mut rig = Rig::new();
     (1..=3).for_each(|ring| rig.join_ring(ring));
-    assert!(matches!(rig.turn()[..], [Report::Synced { synced, .. }] if synced.jobs == 3));
+    assert!(matches!(&rig.turn()[..], [Report::Synced { synced, .. }] if synced.jobs == 3));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use super::{Report, Task};
 use crate::daemon::random;
 use crate::model::Seq;
 use crate::protocol::rmp::{Entry, Limits};
-use crate::storage::{Disk, Error, ReadError, RingStores, Settings, peers};
+use crate::storage::{Disk, Error, RingStores, Settings, peers};
 
 /// The pause after a failure doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -24,7 +24,7 @@ pub struct Opener<D> {
 
 pub struct Worker<D: Disk> {
     opener: Opener<D>,
-    /// `None` while they are damaged, or cannot be opened.
+    /// `None` while they cannot be opened.
     stores: Option<RingStores<D>>,
     reports: UnboundedSender<Report>,
     due: Due,
@@ -101,13 +101,10 @@ impl<D: Disk> Worker<D> {
     }
 
     fn read(&mut self, from: Seq, through: Seq, max_bytes: usize) -> Option<Vec<Entry>> {
-        match self.stores.as_ref()?.log.read(from, through, max_bytes) {
-            Ok(entries) => return Some(entries),
-            Err(ReadError::NotRetained { .. }) => {}
-            Err(ReadError::Damaged(damage)) => self.report(Report::Damaged(damage)),
-            Err(ReadError::Failed(error)) => self.report(Report::Failed { error, retrying: false }),
-        }
-        None
+        let log = &mut self.stores.as_mut()?.log;
+        let entries = log.read(from, through, max_bytes);
+        self.due.log |= log.has_found_damage();
+        entries.map_err(|error| self.report(Report::Failed { error, retrying: false })).ok()
     }
 
     fn attempt(&mut self) {
@@ -129,16 +126,9 @@ impl<D: Disk> Worker<D> {
     fn flush_log(&mut self) -> Result<(), Error> {
         let Some(stores) = self.stores.as_mut().filter(|_| self.due.log) else { return Ok(()) };
         let started = Instant::now();
-        let report = match stores.log.flush() {
-            Ok(synced) => Report::Synced { synced, took: started.elapsed() },
-            Err(Error::Damaged(damage)) => {
-                self.stores = None;
-                Report::Damaged(damage)
-            }
-            Err(error) => return Err(error),
-        };
+        let synced = stores.log.flush()?;
         self.due.log = false;
-        self.report(report);
+        self.report(Report::Synced { synced, took: started.elapsed() });
         Ok(())
     }
 

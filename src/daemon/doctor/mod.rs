@@ -67,7 +67,7 @@ impl Doctor {
 
     /// Reports on the node's checkup, if one has ended.
     pub fn conclude(&mut self, now: Time, node: &mut Node, sockets: Option<&Sockets>) {
-        let Some(paths) = node.take_checkup() else { return };
+        let Some(paths) = node.take_checkup().map(paths::without_replaced) else { return };
         let sizes = Diagnosis::new(paths::sizes(&paths, node.link().mtu())).findings;
         self.warn_of(&sizes);
         if self.waiting.is_empty() {

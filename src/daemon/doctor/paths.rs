@@ -1,5 +1,6 @@
 //! What a checkup says about the network and the keys.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use crate::api::Finding;
@@ -13,10 +14,20 @@ fn answering(paths: &[Path]) -> impl Iterator<Item = &Path> {
     paths.iter().filter(|path| path.has_passed(Trial::Unicast))
 }
 
+/// Leaves out the earlier ids of nodes that have been replaced, and answer under a new one.
+pub fn without_replaced(mut paths: Vec<Path>) -> Vec<Path> {
+    let names = BTreeSet::from_iter(answering(&paths).map(|path| path.name.clone()));
+    paths.retain(|path| path.has_passed(Trial::Unicast) || !names.contains(&path.name));
+    paths
+}
+
 pub fn quorum(now: Time, node: &Node) -> Finding {
     let status = node.rmp().status(now);
     let (members, voters) = (status.list.members.len(), status.list.voters.len());
-    if !status.quorum {
+    if let Some(rivalry) = node.rmp().rival_warning().map(|warning| warning.to_string()) {
+        let (found, fix) = rivalry.rsplit_once("; ").expect("a warning ends in its fix");
+        Finding::problem("ring", found, fix)
+    } else if !status.quorum {
         let fix = "mend any problem below, and see the warnings of `redy status`";
         Finding::problem("ring", "this node has no quorum", fix)
     } else if voters == 2 {

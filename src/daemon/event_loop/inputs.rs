@@ -2,7 +2,7 @@
 //!
 //! A reply that cannot be sent is for a client that has gone, which is no error.
 
-use tracing::{info, warn};
+use tracing::info;
 
 use super::EventLoop;
 use crate::api::Request;
@@ -66,7 +66,8 @@ impl EventLoop {
             Report::Synced { .. } | Report::OutboxSynced { .. } | Report::Read { .. }
                 if self.restarting => {}
             Report::Synced { synced, took } => {
-                rmp.handle_synced(synced.jobs, synced.first, synced.wants_snapshot);
+                rmp.handle_synced(synced.jobs, synced.holdings, synced.wants_snapshot);
+                self.disk_health.handle_set_aside(now, &synced.damage);
                 self.subscribers.retry();
                 self.disk_health.log_bytes = Some(synced.bytes);
                 self.histograms.sync.record(took);
@@ -80,10 +81,6 @@ impl EventLoop {
             Report::Recovered => {
                 self.disk_health.handle_recovery();
                 rmp.set_disk_failing(false);
-            }
-            Report::Damaged(damage) => {
-                warn!("{damage}; opening the log again to repair it");
-                self.begin_restart(now);
             }
             Report::Reopened(reopened) => {
                 let (stored, damage) = reopened?;

@@ -79,6 +79,8 @@ fn describe_ring(status: &rmp::Status) -> RingStatus {
         first: status.first.0,
         token: token.map(|voter| voter.name.to_string()),
         missing: status.missing.clone(),
+        backfilling: status.backfilling,
+        replacing: status.replacing,
     }
 }
 

@@ -15,12 +15,20 @@ pub struct Identity {
     pub promise: Epoch,
     /// Rings whose logs this node has set aside. It can return to one only under a new id (rule 9).
     pub left: Vec<RingId>,
+    /// The node has been in a ring that had something to lose, so it never founds one (rule 10).
+    pub knows_used_ring: bool,
 }
 
 impl Identity {
     /// A node that has never been in a ring.
     pub fn fresh(node: NodeId) -> Self {
-        Self { node, ring: None, promise: Epoch::default(), left: Vec::new() }
+        Self {
+            node,
+            ring: None,
+            promise: Epoch::default(),
+            left: Vec::new(),
+            knows_used_ring: false,
+        }
     }
 }
 
@@ -49,8 +57,12 @@ pub enum Job {
     Settled(Seq),
     /// Records a snapshot of this log, after which the entries that it covers may be deleted.
     Snapshot(Snapshot),
-    /// Replaces the whole log by a peer's snapshot. The next entry follows its position.
+    /// Skips to a peer's snapshot. The settled entries stay, and the next one follows its position.
     Install(Snapshot),
+    /// Puts consecutive settled entries into a hole. They are dropped if they cannot be stored.
+    Fill(Vec<Entry>),
+    /// Checks a little more of what is stored. It writes nothing unless it finds damage.
+    Scrub,
     /// Sets the log aside, and starts an empty one under this identity, in one atomic step.
     Replace(Identity),
 }

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::Job;
 use super::log::Log;
+use super::{Holdings, Job};
 use crate::model::{Position, Seq, Time};
 
 #[derive(Clone, Debug, Default)]
@@ -19,6 +19,11 @@ pub struct Journal {
     settled: Seq,
     /// The job that carried the latest snapshot, and that snapshot's seq.
     snapshot: (u64, Seq),
+    holdings: Holdings,
+    /// The latest job that skipped to a snapshot. Reports from before it have the old holdings.
+    skip: u64,
+    /// The latest job that checks the disk.
+    scrub: u64,
     /// A job that is being timed, and since when.
     timed: Option<(u64, Time)>,
 }
@@ -33,8 +38,8 @@ struct Unsynced {
 
 impl Journal {
     /// For a log that is on disk as far as `stored`.
-    pub fn new(stored: Position) -> Self {
-        Self { stored, ..Self::default() }
+    pub fn new(stored: Position, holdings: Holdings) -> Self {
+        Self { stored, holdings, ..Self::default() }
     }
 
     pub fn push(&mut self, job: Job) {
@@ -45,8 +50,10 @@ impl Journal {
             Job::Install(snapshot) => {
                 self.void_beyond(Position::default());
                 self.expect(snapshot.position, snapshot.state.len());
+                self.holdings.skip(self.settled, snapshot.position.seq);
+                self.skip = self.issued;
             }
-            Job::Identity(_) | Job::Settled(_) | Job::Snapshot(_) | Job::Replace(_) => {}
+            _ => {}
         }
         self.jobs.push_back(job);
     }
@@ -66,6 +73,17 @@ impl Journal {
             self.mark_settled(settled);
             self.push(Job::Snapshot(log.snapshot()));
             self.snapshot = (self.issued, settled);
+        }
+    }
+
+    /// Has the disk check some of what it holds, unless it has yet to do the last check.
+    pub fn scrub(&mut self, settled: Seq) {
+        if self.scrub <= self.synced {
+            self.mark_settled(settled);
+            self.push(Job::Scrub);
+            self.scrub = self.issued;
+            // The check may find that the last snapshot has to be written again.
+            self.snapshot.1 = Seq(0);
         }
     }
 
@@ -89,13 +107,34 @@ impl Journal {
     }
 
     /// The first `jobs` jobs are on disk.
-    pub fn handle_synced(&mut self, jobs: u64) {
+    pub fn handle_synced(&mut self, jobs: u64, holdings: Holdings) {
         self.synced = jobs;
+        if jobs >= self.skip {
+            self.holdings = holdings;
+        }
         while let Some(done) = self.unsynced.front().filter(|unsynced| unsynced.job <= jobs) {
             self.stored = done.reaches;
             self.backlog -= done.weight;
             self.unsynced.pop_front();
         }
+    }
+
+    pub fn holdings(&self) -> &Holdings {
+        &self.holdings
+    }
+
+    /// Whether the disk has yet to skip to a snapshot, and so to say what it then holds.
+    pub fn is_skipping(&self) -> bool {
+        !self.has_done(self.skip)
+    }
+
+    /// The number of the latest job.
+    pub fn issued(&self) -> u64 {
+        self.issued
+    }
+
+    pub fn has_done(&self, job: u64) -> bool {
+        job <= self.synced
     }
 
     /// How far the log is synced.

@@ -5,8 +5,11 @@
 
 mod arrivals;
 mod assembly;
+mod backfill;
+mod download;
 mod durable;
 mod entry;
+mod holdings;
 mod journal;
 mod list;
 mod log;
@@ -16,6 +19,7 @@ mod pace;
 mod packet;
 mod pool;
 mod queue;
+mod rivals;
 mod round_trip;
 mod service;
 mod settings;
@@ -30,6 +34,7 @@ mod window;
 
 pub use durable::{Identity, Job, Snapshot};
 pub use entry::{Body, Entry, Malformed, Repeat};
+pub use holdings::Holdings;
 pub use list::{List, Member, Voter};
 pub use outbox_job::OutboxJob;
 pub use packet::{Batch, Packet, PacketId, Sender};

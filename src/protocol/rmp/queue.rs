@@ -33,6 +33,7 @@ pub struct Ack {
     pub park: bool,
     pub round_trip: Duration,
     pub used: bool,
+    pub outranked: bool,
     pub fail_after: Option<Duration>,
     pub need: Option<Duration>,
 }
@@ -90,6 +91,7 @@ impl Ack {
             park: self.park,
             round_trip_micros: micros(self.round_trip),
             used: self.used,
+            outranked: self.outranked,
             fail_after_micros: self.fail_after.map_or(0, micros),
             need_micros: self.need.map_or(0, micros),
         }
@@ -115,6 +117,7 @@ impl Ack {
             park: ack.park,
             round_trip: Duration::from_micros(ack.round_trip_micros.into()),
             used: ack.used,
+            outranked: ack.outranked,
             fail_after: decode_fail_after(ack.fail_after_micros),
             need: decode_fail_after(ack.need_micros),
         };

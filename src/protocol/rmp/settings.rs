@@ -22,7 +22,9 @@ pub struct Settings {
     pub expect: Option<usize>,
     /// How long the token may be overdue before it is missed.
     pub fail_after: Duration,
-    /// How long a voter may be silent before it is dropped or replaced.
+    /// How long a voter may be silent before a listener takes its place, and before it is dropped
+    /// though there is none.
+    pub replace_after: Duration,
     pub forget_after: Duration,
     pub limits: Limits,
 }

@@ -1,6 +1,6 @@
 //! The replicated state: what the entries up to some position add up to.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -106,6 +106,12 @@ impl State {
     /// The counter of the sender's last packet in the log, or 0.
     pub fn counter(&self, sender: Sender) -> u64 {
         self.senders.get(&sender).map_or(0, |last| last.counter)
+    }
+
+    /// How many nodes are known to have published.
+    pub fn publishers(&self) -> usize {
+        let nodes = self.senders.keys().filter(|it| !it.is_outbox()).map(|sender| sender.node);
+        BTreeSet::from_iter(nodes).len()
     }
 
     /// Whether the packet is in the log.

@@ -5,8 +5,9 @@
 use std::collections::BTreeSet;
 
 use super::arrivals::Arrivals;
+use super::backfill::Backfill;
 use super::log::Log;
-use super::{Body, Delivery, Entry, PacketId, Start};
+use super::{Body, Delivery, Entry, Holdings, PacketId, Start};
 use crate::model::{Cursor, Epoch, Position, Qos, RingId, Seq};
 
 /// The most that one read returns, give or take an entry.
@@ -49,8 +50,8 @@ pub(super) struct Feed<'a> {
     pub ring: RingId,
     pub boot: u64,
     pub log: &'a Log,
-    /// The oldest seq on disk.
-    pub first: Seq,
+    pub holdings: &'a Holdings,
+    pub backfill: &'a Backfill,
     pub arrivals: &'a Arrivals,
     /// How far the ring has settled, once this run of the node has heard.
     pub ring_settled: Option<Seq>,
@@ -138,13 +139,18 @@ impl Subscription {
 
     fn read_stored(&mut self, feed: &Feed) -> Read {
         let from = self.cursor.position.seq.next();
-        let in_memory = feed.log.recent();
-        let first = feed.first.min(in_memory);
-        if from >= first {
-            return Read::Stored { from, through: in_memory.previous() };
+        let (through, trimmed) = (feed.log.recent().previous(), feed.holdings.trimmed);
+        let Some(end) = feed.holdings.missing_through(from) else {
+            return Read::Stored { from, through };
+        };
+        // What peers may still have is worth waiting for.
+        let is_awaited = feed.backfill.awaits(&(from.max(trimmed.next())..=end.min(through)));
+        let to = through.min(if is_awaited { trimmed } else { end });
+        if to < from {
+            return Read::Nothing;
         }
-        self.cursor.position = feed.position(first.previous());
-        Read::Deliveries(vec![Delivery::Gap { from, to: first.previous(), cursor: self.cursor }])
+        self.cursor.position = feed.position(to);
+        Read::Deliveries(vec![Delivery::Gap { from, to, cursor: self.cursor }])
     }
 
     fn read_recent(&mut self, feed: &Feed, deliveries: &mut Vec<Delivery>) {

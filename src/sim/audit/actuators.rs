@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 
 use super::{Audit, Violation};
-use crate::model::{Position, Seq, Time};
+use crate::model::{Position, RingId, Seq, Time};
 use crate::protocol::governance::{Attempt, Detected};
 use crate::protocol::ledger::{Id, Pending};
 use crate::sim::world::HostId;
@@ -20,7 +20,7 @@ pub struct Actuators {
     pub detections: BTreeMap<Id, Detected>,
     running: BTreeMap<Id, Running>,
     /// The latest decision of each rule that has been attempted.
-    latest: BTreeMap<String, Seq>,
+    latest: BTreeMap<(RingId, String), Seq>,
 }
 
 #[derive(Clone, Debug)]
@@ -34,8 +34,8 @@ pub struct Move {
 #[derive(Debug)]
 struct Running {
     host: HostId,
-    /// The subsystem in which no other host may act meanwhile.
-    excludes: Option<Value>,
+    /// The subsystem in which no other host of that ring may act meanwhile.
+    excludes: Option<(RingId, Value)>,
 }
 
 /// The messages under `$redy/` that count, with their seqs.
@@ -64,12 +64,12 @@ impl Actuators {
 }
 
 impl Audit {
-    /// A host whose log ends at `head` begins an attempt.
+    /// A host in `ring` whose log ends at `head` begins an attempt.
     pub fn acted(
         &mut self,
         at: Time,
         host: HostId,
-        head: Position,
+        (ring, head): (RingId, Position),
         attempt: &Attempt,
         works: bool,
     ) -> Result<(), Violation> {
@@ -79,19 +79,19 @@ impl Audit {
             let seq = seq.unwrap_or_default();
             let entry =
                 self.history.entry_below(head, seq).ok_or(Violation::Undecided { seq })?.clone();
-            self.history.finalise(entry.last())?;
+            self.history.finalise(ring, entry.last())?;
             let message = entry.own_messages().into_iter().find(|(at, ..)| *at == seq);
             let logged: Value =
                 message.and_then(|(.., it)| serde_json::from_slice(it).ok()).unwrap_or_default();
             if logged["id"] != order.id.to_string() || logged["value"] != *order.value.json() {
                 return Err(Violation::Undecided { seq });
             }
-            excludes = Some(logged["subsystem"].clone());
+            excludes = Some((ring, logged["subsystem"].clone()));
             let mut running = self.actuators.running.values();
             if let Some(other) = running.find(|it| it.host != host && it.excludes == excludes) {
                 return Err(Violation::TwoPrincipals { host, other: other.host });
             }
-            let latest = self.actuators.latest.entry(rule.clone()).or_default();
+            let latest = self.actuators.latest.entry((ring, rule.clone())).or_default();
             if seq < *latest && !order.each {
                 return Err(Violation::StaleOrder { seq });
             }
@@ -109,7 +109,8 @@ impl Audit {
     /// The final log's own messages, without those of principals that had been replaced.
     pub fn trail(&self) -> Trail {
         let mut principals = BTreeMap::<String, (u64, Value)>::new();
-        let messages = self.history.final_entries().flat_map(|entry| entry.own_messages());
+        let entries = self.history.final_entries(self.history.current());
+        let messages = entries.flat_map(|entry| entry.own_messages());
         let counts = |(seq, sender, payload): (Seq, &str, &[u8])| {
             let message: Value = serde_json::from_slice(payload).ok()?;
             let (term, claim) = principals.entry(message["subsystem"].to_string()).or_default();

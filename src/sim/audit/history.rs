@@ -1,17 +1,21 @@
-//! Every entry that any node has appended, and the one line through them that is final.
+//! Every entry that any node has appended, and for each ring the one line through them that is final.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::Violation;
-use crate::model::{Epoch, NodeId, Position, Seq};
+use crate::model::{Epoch, NodeId, Position, Qos, RingId, Seq};
 use crate::protocol::rmp::{Body, Entry, List};
 
 #[derive(Debug, Default)]
 pub struct History {
     /// Each entry by its last position, with the position that it follows.
     entries: BTreeMap<Position, (Entry, Position)>,
+    lists: BTreeMap<Position, Arc<List>>,
     /// The entries that someone has been told are there for good, by last seq.
-    line: BTreeMap<Seq, Position>,
+    lines: BTreeMap<RingId, BTreeMap<Seq, Position>>,
+    /// The ring whose line has grown last.
+    current: RingId,
     /// The highest position that each node has synced.
     synced: BTreeMap<NodeId, Position>,
 }
@@ -22,7 +26,12 @@ impl History {
         match self.at(Position { epoch: entry.epoch, seq: entry.first }) {
             Some((known, after)) if known == entry && *after == previous => Ok(false),
             Some(_) => Err(Violation::TwoOrders { epoch: entry.epoch.counter, seq: entry.first }),
-            None => Ok(self.entries.insert(entry.last(), (entry.clone(), previous)).is_none()),
+            None => {
+                if let Body::List(list) = &entry.body {
+                    self.lists.insert(entry.last(), list.clone());
+                }
+                Ok(self.entries.insert(entry.last(), (entry.clone(), previous)).is_none())
+            }
         }
     }
 
@@ -52,43 +61,43 @@ impl History {
         self.entries.get(&entry.last()).map(|(_, previous)| *previous)
     }
 
-    /// Someone has been told that the log through `position` will never change.
-    pub fn finalise(&mut self, mut position: Position) -> Result<(), Violation> {
-        let mut added = Vec::new();
-        while position.seq > self.final_seq() {
+    /// Someone has been told that the ring's log through `position` will never change.
+    pub fn finalise(&mut self, ring: RingId, mut position: Position) -> Result<(), Violation> {
+        let line = self.lines.entry(ring).or_default();
+        let (end, mut added) = (line.keys().next_back().copied().unwrap_or_default(), Vec::new());
+        while position.seq > end {
             added.push((position.seq, position));
             position =
                 self.entries.get(&position).ok_or(Violation::Disagreement { seq: position.seq })?.1;
         }
-        let continues = added.is_empty() || position.seq == self.final_seq();
-        if !continues || !self.is_final(position) {
+        let known = line.range(position.seq..).next();
+        let is_final =
+            position.seq == Seq(0) || known.is_some_and(|(_, last)| last.epoch == position.epoch);
+        if !is_final || !(added.is_empty() || position.seq == end) {
             return Err(Violation::Disagreement { seq: position.seq });
         }
-        self.line.extend(added);
+        self.current = if added.is_empty() { self.current } else { ring };
+        line.extend(added);
         Ok(())
     }
 
-    pub fn is_final(&self, position: Position) -> bool {
-        let entry = self.line.range(position.seq..).next();
-        position.seq == Seq(0) || entry.is_some_and(|(_, last)| last.epoch == position.epoch)
+    /// The rings in which anything is final.
+    pub fn rings(&self) -> impl Iterator<Item = RingId> {
+        self.lines.keys().copied()
+    }
+
+    /// The ring in which something has become final last.
+    pub fn current(&self) -> RingId {
+        self.current
     }
 
     pub fn final_seq(&self) -> Seq {
-        self.line.keys().next_back().copied().unwrap_or_default()
+        self.final_entries(self.current).next_back().map_or(Seq(0), |entry| entry.last().seq)
     }
 
-    pub fn final_entries(&self) -> impl Iterator<Item = &Entry> {
-        self.line.values().map(|position| &self.entries[position].0)
-    }
-
-    /// The last list that is final, and all that may yet follow it.
-    pub fn open_lists(&self) -> impl Iterator<Item = &List> {
-        let last = self.final_entries().filter(|entry| entry.packet().is_none()).last();
-        let from = last.map(Entry::last).unwrap_or_default();
-        self.entries.range(from..).filter_map(|(_, (entry, _))| match &entry.body {
-            Body::List(list) => Some(&**list),
-            Body::Packet { .. } => None,
-        })
+    pub fn final_entries(&self, ring: RingId) -> impl DoubleEndedIterator<Item = &Entry> {
+        let line = self.lines.get(&ring).into_iter().flat_map(BTreeMap::values);
+        line.map(|position| &self.entries[position].0)
     }
 
     pub fn synced(&mut self, node: NodeId, head: Position) {
@@ -96,8 +105,22 @@ impl History {
         *highest = head.max(*highest);
     }
 
-    /// The most disks that can have held the entry at `position`.
-    pub fn copies(&self, position: Position) -> usize {
-        self.synced.values().filter(|&&synced| synced >= position).count()
+    /// Whether enough voters can have held the entry at `position`, by any list that may count.
+    pub fn has_copies(&self, position: Position, qos: Qos) -> bool {
+        let has = |id| self.synced.get(&id).is_some_and(|&synced| synced >= position);
+        let is_enough = |list: &Arc<List>| {
+            let copies = list.voters.iter().filter(|voter| has(voter.id)).count();
+            let is_on_ring = list.members.iter().all(|member| has(member.id));
+            match qos {
+                Qos::K(wanted) => copies >= wanted.into(),
+                Qos::Majority => copies >= list.majority(),
+                _ => copies >= list.majority() && is_on_ring,
+            }
+        };
+        // An epoch opens with a list, so the last one before the entry is of its own log.
+        let in_force = self.lists.range(..position).next_back();
+        let needs_none = !matches!(qos, Qos::K(_) | Qos::Majority | Qos::All);
+        needs_none
+            || in_force.into_iter().chain(self.lists.range(position..)).any(|(_, it)| is_enough(it))
     }
 }

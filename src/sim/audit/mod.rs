@@ -3,6 +3,7 @@
 
 mod actuators;
 mod history;
+mod shelf;
 mod subscriber;
 #[cfg(test)]
 mod tests;
@@ -13,10 +14,12 @@ use std::time::Duration;
 use self::actuators::Actuators;
 pub use self::actuators::Trail;
 use self::history::History;
+use self::shelf::Shelf;
 use self::subscriber::Subscriber;
 use super::world::{HostId, Publication};
-use crate::model::{Position, Qos, Seq};
-use crate::protocol::rmp::{Body, Delivery, Outcome, Packet, Receipt, Start};
+use crate::model::{Position, Qos, RingId, Seq};
+use crate::protocol::rmp::{Body, Delivery, Entry, Outcome, Packet, Receipt, Start};
+use crate::storage::Synced;
 
 /// A promise that was broken.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +42,12 @@ pub enum Violation {
     SenderOrder { submission: usize },
     #[error("a message came that no one had published")]
     Corrupt,
+    #[error("n{host} lacks seq {seq}, which it has room for")]
+    Unretained { host: HostId, seq: Seq },
+    #[error("n{host} has been in a used ring, and founded another by itself")]
+    Refounded { host: HostId },
+    #[error("n{host} lost synced entries to damage that it could see, and kept its id")]
+    KeptId { host: HostId },
     #[error("two principals: n{host} began to act while n{other} still was")]
     TwoPrincipals { host: HostId, other: HostId },
     #[error("the order at seq {seq} was carried out after a later one of its rule")]
@@ -63,6 +72,9 @@ pub enum Violation {
 pub struct Audit {
     pub history: History,
     pub actuators: Actuators,
+    pub shelves: Vec<Shelf>,
+    /// The weight of the largest entry so far.
+    largest: u64,
     subscribers: Vec<Subscriber>,
     submissions: Vec<Submitted>,
     /// Each connection's latest submission that goes into the log.
@@ -80,6 +92,17 @@ struct Submitted {
     outcome: Option<Outcome>,
     /// Whether it waits in an outbox that must deliver it.
     owed: bool,
+    /// The rings that have ordered it.
+    rings: BTreeSet<RingId>,
+    /// Its host has a lying outbox.
+    is_at_risk: bool,
+}
+
+impl Submitted {
+    /// Whether it may have left its outbox without reaching this ring, as it does for another.
+    fn went_elsewhere(&self, ring: RingId) -> bool {
+        self.publication.queue && (self.is_at_risk || self.rings.iter().any(|&it| it != ring))
+    }
 }
 
 /// A payload that says which message it is, and that shows any damage.
@@ -104,6 +127,8 @@ impl Audit {
         Self {
             history: History::default(),
             actuators: Actuators::default(),
+            shelves: (0..hosts).map(|_| Shelf::default()).collect(),
+            largest: 0,
             subscribers: (0..hosts).map(|_| Subscriber::default()).collect(),
             submissions: Vec::new(),
             latest: BTreeMap::new(),
@@ -152,28 +177,60 @@ impl Audit {
         let connection = (host, run, publication.connection, publication.queue);
         let logged = publication.qos != Qos::Unreliable;
         let follows = if logged { self.latest.insert(connection, number) } else { None };
-        self.submissions.push(Submitted { host, publication, follows, outcome: None, owed: false });
+        let (outcome, owed, rings) = Default::default();
+        let is_at_risk = self.shelves[host].has_lying_outbox;
+        self.submissions.push(Submitted {
+            host,
+            publication,
+            follows,
+            outcome,
+            owed,
+            rings,
+            is_at_risk,
+        });
         number
     }
 
-    /// A publisher is told an outcome, by a node whose log ends at `head`.
+    /// A host in `ring` appends an entry to a log that ends at `previous`. Says whether it is new.
+    pub fn appended(
+        &mut self,
+        host: HostId,
+        (ring, previous): (RingId, Position),
+        entry: &Entry,
+    ) -> Result<bool, Violation> {
+        if !self.history.appended(previous, entry)? {
+            return Ok(false);
+        }
+        self.largest = self.largest.max(entry.weight() as u64);
+        let submission = entry.packet().filter(|it| !it.own).and_then(|it| submission_in(it).ok());
+        if let Some(submitted) = submission.and_then(|it| self.submissions.get_mut(it)) {
+            submitted.rings.insert(ring);
+        }
+        self.shelves[host].authored(host, entry).map(|()| true)
+    }
+
+    /// A host that may retain so many bytes has flushed its log.
+    pub fn synced(&mut self, host: HostId, synced: &Synced, retain: u64) -> Result<(), Violation> {
+        self.shelves[host].synced(host, synced, (retain, self.largest))
+    }
+
+    /// A publisher is told an outcome, by a node in `ring` whose log ends at `head`.
     pub fn concluded(
         &mut self,
         submission: usize,
         outcome: Outcome,
-        head: Position,
+        (ring, head): (RingId, Position),
     ) -> Result<(), Violation> {
         if let Outcome::Confirmed(Receipt { first: Some(seq), qos, .. }) = outcome {
             let entry = self.history.entry_below(head, seq).filter(|entry| entry.first == seq);
             let holds_it = |packet| submission_in(packet) == Ok(submission);
             let entry = entry.filter(|entry| entry.packet().is_some_and(|packet| holds_it(packet)));
             let position = entry.ok_or(Violation::Lost { submission })?.last();
-            match qos {
-                Qos::Majority | Qos::All => self.history.finalise(position)?,
-                Qos::K(copies) if self.history.copies(position) < copies.into() => {
-                    return Err(Violation::TooFewCopies { submission });
-                }
-                _ => {}
+            if matches!(qos, Qos::Majority | Qos::All) {
+                self.history.finalise(ring, position)?;
+            }
+            if !self.history.has_copies(position, qos) {
+                return Err(Violation::TooFewCopies { submission });
             }
         }
         let submitted = &mut self.submissions[submission];
@@ -188,37 +245,51 @@ impl Audit {
 
     pub fn delivered(&mut self, host: HostId, delivery: Delivery) -> Result<(), Violation> {
         match &delivery {
-            Delivery::Early { packet, .. }
+            Delivery::Early { packet, cursor, .. }
                 if packet.qos == Qos::Source && !self.gaps.contains(&host) =>
             {
                 let submission = submission_in(packet)?;
-                if self.submissions[submission]
-                    .follows
-                    .is_some_and(|earlier| !self.subscribers[host].ever_had(earlier))
-                {
+                let is_missed = |&earlier: &usize| {
+                    !self.subscribers[host].ever_had(earlier)
+                        && !self.submissions[earlier].went_elsewhere(cursor.ring)
+                };
+                if self.submissions[submission].follows.as_ref().is_some_and(is_missed) {
                     return Err(Violation::SenderOrder { submission });
                 }
             }
-            Delivery::Gap { .. } => drop(self.gaps.insert(host)),
+            Delivery::Gap { to, .. } => {
+                self.shelves[host].gap(host, *to)?;
+                self.gaps.insert(host);
+            }
             Delivery::Retracted { .. } => self.retractions += 1,
             Delivery::Early { .. } | Delivery::Entry { .. } => {}
         }
         self.subscribers[host].take(&mut self.history, delivery)
     }
 
-    /// Checks the final log against all that publishers were told. With `drained`, the outboxes
-    /// are empty, and all that they held must be in it.
+    /// Checks each ring's final log against all that publishers were told. With `drained`, the
+    /// outboxes are empty, and all that they held must be in the log of the ring that remains.
     pub fn finish(&self, drained: bool) -> Result<(), Violation> {
+        let current = self.history.current();
+        let mut others = self.history.rings().filter(|&ring| ring != current);
+        others.try_for_each(|ring| self.check_log(ring, false))?;
+        self.check_log(current, drained)
+    }
+
+    fn check_log(&self, ring: RingId, drained: bool) -> Result<(), Violation> {
+        let is_missing = |logged: &BTreeSet<usize>, submission: usize| {
+            !logged.contains(&submission) && !self.submissions[submission].went_elsewhere(ring)
+        };
         let mut logged = BTreeSet::new();
         let mut first_use = BTreeMap::new();
-        for entry in self.history.final_entries() {
+        for entry in self.history.final_entries(ring) {
             let Body::Packet { packet, repeats, .. } = &entry.body else { continue };
             if packet.own {
                 continue;
             }
             let submission = submission_in(packet)?;
             let submitted = self.submissions.get(submission).ok_or(Violation::Corrupt)?;
-            if submitted.follows.is_some_and(|earlier| !logged.contains(&earlier)) {
+            if submitted.follows.is_some_and(|earlier| is_missing(&logged, earlier)) {
                 return Err(Violation::SenderOrder { submission });
             }
             let original =
@@ -234,7 +305,7 @@ impl Audit {
             }
         }
         let missing = |&submission: &usize| {
-            drained && self.submissions[submission].owed && !logged.contains(&submission)
+            drained && self.submissions[submission].owed && is_missing(&logged, submission)
         };
         (0..self.submissions.len())
             .find(missing)

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::history::History;
 use super::{Violation, submission_in};
-use crate::model::{Cursor, Epoch, Position, Qos, Seq};
+use crate::model::{Cursor, Epoch, Position, Qos, RingId, Seq};
 use crate::protocol::rmp::{Delivery, Entry, Start};
 
 #[derive(Debug, Default)]
@@ -41,9 +41,17 @@ impl Subscriber {
     }
 
     pub fn take(&mut self, history: &mut History, delivery: Delivery) -> Result<(), Violation> {
+        let (Delivery::Entry { ring, .. }
+        | Delivery::Early { cursor: Cursor { ring, .. }, .. }
+        | Delivery::Gap { cursor: Cursor { ring, .. }, .. }
+        | Delivery::Retracted { cursor: Cursor { ring, .. }, .. }) = delivery;
+        // What one ring has promised binds no other.
+        if self.cursor.is_some_and(|cursor| cursor.ring != ring) {
+            self.safe = Seq(0);
+        }
         match delivery {
             Delivery::Entry { ring, entry, from } => {
-                self.take_entry(history, &entry, from)?;
+                self.take_entry(history, ring, &entry, from)?;
                 self.cursor = Some(Cursor { ring, position: entry.last() });
             }
             Delivery::Early { packet, cursor, .. } => {
@@ -57,7 +65,7 @@ impl Subscriber {
                 self.cursor = Some(cursor);
             }
             Delivery::Gap { to, cursor, .. } => {
-                history.finalise(Position { seq: to, ..cursor.position })?;
+                history.finalise(ring, Position { seq: to, ..cursor.position })?;
                 self.cursor = Some(cursor);
             }
             Delivery::Retracted { from, cursor, .. } => {
@@ -74,13 +82,14 @@ impl Subscriber {
     fn take_entry(
         &mut self,
         history: &mut History,
+        ring: RingId,
         entry: &Entry,
         from: Seq,
     ) -> Result<(), Violation> {
         let previous = history.previous(entry).filter(|_| from == entry.first);
         self.skip_to(history, previous.ok_or(Violation::OutOfOrder { seq: from })?)?;
         if entry.packet().is_none_or(|packet| matches!(packet.qos, Qos::Majority | Qos::All)) {
-            history.finalise(entry.last())?;
+            history.finalise(ring, entry.last())?;
             self.safe = entry.last().seq;
         }
         let Some(packet) = entry.packet().filter(|packet| !packet.own) else { return Ok(()) };

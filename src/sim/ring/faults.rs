@@ -1,50 +1,57 @@
 //! Things that go wrong, and their repair.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use crate::model::{NodeId, Rng, up_to};
+use crate::model::{Rng, up_to};
 use crate::protocol::rmp::Command;
 use crate::sim::audit::Violation;
 use crate::sim::disk;
-use crate::sim::world::{HostId, Network, Stop, World};
+use crate::sim::world::{Flaw, HostId, Network, Stop, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     Crash,
     Blackout,
-    LostDisk,
+    Wipe,
+    Rot,
     Terminate,
     Pause,
     Partition,
     BrokenLinks,
+    FlawedLinks,
     NoMulticast,
     BadWeather,
     SlowDisk,
     FailingDisk,
     Leave,
     Forget,
+    Recover,
+    Adopt,
     SlowSubscriber,
 }
 
 impl Fault {
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 18] = [
         Self::Crash,
         Self::Blackout,
-        Self::LostDisk,
+        Self::Wipe,
+        Self::Rot,
         Self::Terminate,
         Self::Pause,
         Self::Partition,
         Self::BrokenLinks,
+        Self::FlawedLinks,
         Self::NoMulticast,
         Self::BadWeather,
         Self::SlowDisk,
         Self::FailingDisk,
         Self::Leave,
         Self::Forget,
+        Self::Recover,
+        Self::Adopt,
         Self::SlowSubscriber,
     ];
 
@@ -73,8 +80,8 @@ pub fn change_weather(world: &mut World) {
 
 #[derive(Debug, Default)]
 pub struct Nemesis {
-    /// Ids whose disks are gone or damaged.
-    lost: BTreeSet<NodeId>,
+    /// Whether some voter may be gone for good, with its id.
+    pub has_cost_ids: bool,
     pub has_hurt_disks: bool,
 }
 
@@ -83,14 +90,17 @@ impl Nemesis {
         let hosts = world.hosts.len();
         let host = victim(world);
         self.has_hurt_disks |=
-            matches!(fault, Fault::LostDisk | Fault::SlowDisk | Fault::FailingDisk);
+            matches!(fault, Fault::Wipe | Fault::Rot | Fault::SlowDisk | Fault::FailingDisk);
+        self.has_cost_ids |=
+            matches!(fault, Fault::Wipe | Fault::Rot | Fault::Recover | Fault::Adopt);
         match fault {
             Fault::Crash => {
                 let how = if world.rng.random() { Stop::Kill } else { Stop::PowerCut };
                 restart(world, host, how);
             }
             Fault::Blackout => (0..hosts).for_each(|host| restart(world, host, Stop::PowerCut)),
-            Fault::LostDisk => self.lose_disk(world, host),
+            Fault::Wipe => restart(world, host, Stop::Wipe),
+            Fault::Rot => rot(world, host),
             Fault::Terminate => {
                 world.terminate(host)?;
                 restart(world, host, Stop::Kill);
@@ -113,6 +123,7 @@ impl Nemesis {
                 world.note(|| format!("nothing passes {links:?}"));
                 world.network.cut.extend(links);
             }
+            Fault::FlawedLinks => spoil_links(world, host),
             Fault::NoMulticast => {
                 let deaf = if world.rng.random() { 0..hosts } else { host..host + 1 };
                 world.note(|| format!("no multicast reaches {deaf:?}"));
@@ -135,38 +146,56 @@ impl Nemesis {
                 let name = format!("n{}", world.rng.random_range(0..hosts));
                 command(world, host, Command::Forget { name })?;
             }
+            Fault::Recover => {
+                // It is refused while there is a quorum, so the operator often has cause for it.
+                if world.rng.random() {
+                    world.network.isolate(&[host], hosts);
+                    world.note(|| format!("n{host} is cut off"));
+                    world.run_for(Duration::from_secs(1))?;
+                }
+                command(world, host, Command::Recover)?;
+                let wait = millis(&mut world.rng, &[0, 1600, 2000]);
+                world.run_for(wait)?;
+            }
+            Fault::Adopt => {
+                if world.rng.random() {
+                    repair_links(world);
+                    world.run_for(Duration::from_secs(1))?;
+                }
+                command(world, host, Command::Adopt)?;
+            }
             Fault::SlowSubscriber => world.audit.set_reading(host, false),
         }
         Ok(())
     }
+}
 
-    /// Destroys a node's data, if every roster that may come into force can do without it.
-    fn lose_disk(&mut self, world: &mut World, host: HostId) {
-        let Some(id) = world.node(host).map(|node| node.rmp().id()) else { return };
-        let survives = |voter: &NodeId| *voter != id && !self.lost.contains(voter);
-        let mut lists = world.audit.history.open_lists();
-        let affordable = lists.all(|list| {
-            list.is_majority(list.voters.iter().map(|voter| voter.id).filter(survives))
-        });
-        drop(lists);
-        // Nodes with empty logs found a ring once there are enough of them.
-        let empty = (0..world.hosts.len())
-            .filter(|&other| world.status(other).is_none_or(|status| status.head.0 == 0));
-        if affordable && empty.count() == 0 {
-            self.lost.insert(id);
-            let how = if world.rng.random() { Stop::Wipe } else { Stop::Rot };
-            restart(world, host, how);
+/// Damages some files of one host or of several, while they run or after a power cut.
+fn rot(world: &mut World, host: HostId) {
+    let others =
+        world.rng.random_range(0..world.hosts.len()) * usize::from(world.rng.random_ratio(1, 3));
+    for host in (0..world.hosts.len()).sample(&mut world.rng, others).into_iter().chain([host]) {
+        if world.rng.random() {
+            restart(world, host, Stop::PowerCut);
         }
+        (0..world.rng.random_range(1..=2)).for_each(|_| world.rot(host));
     }
+}
 
-    /// Whether a roster change and a lost disk, each harmless alone, have left no majority.
-    pub fn has_destroyed_quorum(&self, world: &World) -> bool {
-        let nodes =
-            || (0..world.hosts.len()).filter_map(|host| world.node(host)).map(|node| node.rmp());
-        let highest = nodes().max_by_key(|rmp| rmp.head());
-        !self.lost.is_empty()
-            && highest.is_some_and(|rmp| !rmp.list().is_majority(nodes().map(|rmp| rmp.id())))
-    }
+/// Has the links to a host, or from it, or all links, lose or hold datagrams above some size.
+fn spoil_links(world: &mut World, host: HostId) {
+    let rng = &mut world.rng;
+    let above = *[0, 200, 600, 1252].choose(rng).expect("there are sizes");
+    let (loss, delay) =
+        *[(1.0, 0), (0.5, 0), (0.0, 200), (0.0, 900)].choose(rng).expect("there are kinds");
+    let flaw = Flaw { above, loss, delay: Duration::from_millis(delay) };
+    let (outward, inward, all) = (rng.random(), rng.random(), rng.random_ratio(1, 5));
+    let hosts = 0..world.hosts.len();
+    let links = hosts.clone().flat_map(|from| hosts.clone().map(move |to| (from, to)));
+    let links =
+        links.filter(|&(from, to)| all || (outward && from == host) || (inward && to == host));
+    world.network.flaws.extend(links.map(|link| (link, flaw)));
+    world.note(|| format!("{flaw:?} on links: from n{host} {outward}, to it {inward}, all {all}"));
 }
 
 /// Often the token site, since its failures are the ones that matter most.
@@ -186,7 +215,7 @@ fn restart(world: &mut World, host: HostId, how: Stop) {
     world.start_after(host, downtime);
 }
 
-fn command(world: &mut World, host: HostId, command: Command) -> Result<(), Violation> {
+pub fn command(world: &mut World, host: HostId, command: Command) -> Result<(), Violation> {
     let begun = world.with_node(host, |node, now| node.rmp_mut().command(now, command.clone()))?;
     world.note(|| format!("n{host} is told {command:?}: {begun:?}"));
     Ok(())
@@ -195,13 +224,18 @@ fn command(world: &mut World, host: HostId, command: Command) -> Result<(), Viol
 /// Repairs the network's links, or one host.
 pub fn repair_something(world: &mut World) {
     if world.rng.random() {
-        world.note(|| "the links are repaired".to_owned());
-        world.network.cut.clear();
-        world.network.deaf.clear();
+        repair_links(world);
     } else {
         let host = world.rng.random_range(0..world.hosts.len());
         repair_host(world, host);
     }
+}
+
+fn repair_links(world: &mut World) {
+    world.note(|| "the links are repaired".to_owned());
+    world.network.cut.clear();
+    world.network.flaws.clear();
+    world.network.deaf.clear();
 }
 
 pub fn repair_all(world: &mut World) {

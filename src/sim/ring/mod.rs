@@ -1,6 +1,7 @@
 //! One random life of a small cluster: it is founded, suffers faults under load, and must recover.
 
 mod faults;
+mod operator;
 mod plan;
 mod plant;
 #[cfg(test)]
@@ -43,8 +44,14 @@ pub struct Totals {
     pub datagrams: u64,
     /// Orders that moved an actuator.
     pub actions: u64,
-    /// Runs in which disks of a majority were destroyed, so that only safety could be checked.
+    /// Runs in which a majority was gone for good, so that it took `recover` to go on.
     pub destroyed: u64,
+    /// Runs that ended with more than one ring, and so took `adopt`.
+    pub adopted: u64,
+    /// Runs in which every node was then replaced in turn.
+    pub replaced: u64,
+    /// Runs in which a disk lost synced entries unnoticed, and a promise was broken for it.
+    pub deceived: u64,
 }
 
 impl std::ops::AddAssign for Totals {
@@ -56,6 +63,9 @@ impl std::ops::AddAssign for Totals {
         self.datagrams += other.datagrams;
         self.actions += other.actions;
         self.destroyed += other.destroyed;
+        self.adopted += other.adopted;
+        self.replaced += other.replaced;
+        self.deceived += other.deceived;
     }
 }
 
@@ -126,8 +136,18 @@ impl Run {
 
     fn live(&mut self) -> Result<(), Violation> {
         self.found()?;
-        self.suffer()?;
-        self.recover()
+        match self.suffer().and_then(|()| self.recover()) {
+            // A lying disk voids what rests on its word, and nothing else.
+            Err(
+                Violation::TwoOrders { .. }
+                | Violation::Disagreement { .. }
+                | Violation::NoProgress { .. },
+            ) if self.world.has_lying_disk => {
+                self.totals.deceived += 1;
+                Ok(())
+            }
+            result => result,
+        }
     }
 
     fn found(&mut self) -> Result<(), Violation> {
@@ -141,6 +161,9 @@ impl Run {
         // Any sooner, and they might read the first list of a ring that then dissolves.
         (0..world.hosts.len()).for_each(|host| world.audit.set_reading(host, true));
         self.plant.iter().try_for_each(|plant| plant.open(world))?;
+        if world.hosts[0].setup.retain < 1 << 20 && world.rng.random() {
+            wrap_log(world)?;
+        }
         faults::change_weather(world);
         Ok(())
     }
@@ -216,24 +239,54 @@ impl Run {
                 .clone()
                 .all(|host| world.status(host).is_some_and(|status| status.outbox_bytes == 0))
         };
-        let recovered = world
-            .run_until("recovering", RECOVERY_LIMIT, |world| world.is_whole() && drained(world));
-        if matches!(recovered, Err(Violation::NoProgress { .. }))
-            && nemesis.has_destroyed_quorum(world)
-        {
-            totals.destroyed += 1;
-            return world.audit.finish(false);
+        let remedies = operator::reunite(world, nemesis.has_cost_ids)?;
+        totals.destroyed += u64::from(remedies.recovered);
+        totals.adopted += u64::from(remedies.adopted);
+        world
+            .run_until("recovering", RECOVERY_LIMIT, |world| world.is_whole() && drained(world))?;
+        let ring = world.status(0).and_then(|status| status.ring);
+        let is_one_ring = world.audit.history.rings().all(|it| Some(it) == ring);
+        if let Some(plant) = plant {
+            plant.settle(world)?;
+            if !is_one_ring {
+                plant.cycle(world)?;
+            }
         }
-        recovered?;
-        plant.iter().try_for_each(|plant| plant.settle(world))?;
-        hosts.clone().try_for_each(|host| commit_from(world, host))?;
-        let end = world.audit.history.final_seq();
-        world.run_until("delivering on every node", RECOVERY_LIMIT, |world| {
-            hosts.clone().all(|host| world.audit.read_through(host) >= end)
-        })?;
-        plant.iter().try_for_each(|plant| plant.check(world, !nemesis.has_hurt_disks))?;
+        deliver_everywhere(world)?;
+        plant.iter().try_for_each(|it| it.check(world, is_one_ring && !nemesis.has_hurt_disks))?;
+        world.audit.finish(true)?;
+        operator::check_history(world)?;
+
+        // With fewer voters, a node that is wiped takes the quorum with it.
+        let voters = world.status(0).map_or(0, |status| status.list.voters.len());
+        if voters >= 3 && world.rng.random_ratio(1, 4) {
+            totals.replaced += 1;
+            operator::replace_all(world)?;
+            deliver_everywhere(world)?;
+            operator::check_history(world)?;
+        }
         world.audit.finish(true)
     }
+}
+
+/// Publishes more than any host retains.
+fn wrap_log(world: &mut World) -> Result<(), Violation> {
+    let filler = Publication { connection: u32::MAX - 2, size: 3000, ..Publication::default() };
+    let mut last = None;
+    for _ in 0..24 {
+        last = world.publish(0, filler)?;
+    }
+    let is_done = |world: &World| last.is_some_and(|it| world.audit.outcome(it).is_some());
+    world.run_until("filling the log", RECOVERY_LIMIT, is_done).map(drop)
+}
+
+/// Demands that every host can publish, and that its subscriber gets all that is final.
+fn deliver_everywhere(world: &mut World) -> Result<(), Violation> {
+    let hosts = 0..world.hosts.len();
+    hosts.clone().try_for_each(|host| commit_from(world, host))?;
+    let end = world.audit.history.final_seq();
+    let has_read = |world: &World| hosts.clone().all(|host| world.audit.read_through(host) >= end);
+    world.run_until("delivering on every node", RECOVERY_LIMIT, has_read).map(drop)
 }
 
 /// Publishes on a healthy host, and demands a confirmation.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
+use super::faults::millis;
 use crate::model::Rng;
 use crate::protocol::rmp::{Limits, Role};
 use crate::sim::world::Setup;
@@ -24,29 +25,63 @@ const TIGHT: Limits = Limits {
 
 pub fn draw(rng: &mut Rng) -> Vec<Setup> {
     let hosts = *[1, 2, 3, 3, 3, 3, 4, 4, 5, 5, 5, 6, 7].choose(rng).expect("there are sizes");
-    let voters = *[3, 3, 5, 5, 7].choose(rng).expect("there are sizes");
     let listeners = if hosts > 3 { rng.random_range(0..=1) } else { 0 };
-    // More than half, so that hosts that have lost their logs cannot found a second ring.
-    let expect = rng.random_range(hosts / 2 + 1..=hosts - listeners);
     let (tight, multicast) = (rng.random_ratio(1, 2), !rng.random_ratio(1, 8));
-    let forget_after = Duration::from_secs(if rng.random_ratio(1, 5) { 1 } else { 3600 });
+    let (shared, mixed) = (Choices::draw(rng, hosts - listeners), rng.random_ratio(1, 4));
     let setup = |host| {
-        let mut setup = Setup::new(host, expect);
+        let is_odd = mixed && rng.random_ratio(1, 3);
+        let choices = if is_odd { Choices::draw(rng, hosts - listeners) } else { shared };
+        let mut setup = Setup::new(host, choices.expect);
         let rmp = &mut setup.node.rmp;
-        (rmp.voters, rmp.forget_after) = (voters.max(expect), forget_after);
+        rmp.voters = choices.voters.max(choices.expect);
+        (rmp.replace_after, rmp.forget_after) = (choices.replace_after, choices.forget_after);
+        if is_odd {
+            rmp.fail_after = millis(rng, &[100, 300, 600, 900]);
+            // The first host is always there to found a ring.
+            rmp.expect = rmp.expect.filter(|_| host == 0 || rng.random());
+        }
         rmp.role = match host {
             _ if host >= hosts - listeners => Role::Listener,
             _ if rng.random_ratio(1, 6) => Role::Voter,
             _ => Role::Auto,
         };
         if tight {
-            (rmp.limits, setup.retain) = (TIGHT, 64 * KIB as u64);
+            rmp.limits = Limits { excerpt: choices.excerpt, ..TIGHT };
+            setup.retain = choices.retain as u64;
         }
         if rng.random_ratio(1, 4) {
             setup.node.link.mtu = rng.random_range(512..1400);
         }
+        setup.node.scrub_pause = choices.scrub_pause;
         setup.seeds = (0..hosts.min(3)).collect();
         if multicast { setup } else { setup.without_multicast() }
     };
     (0..hosts).map(setup).collect()
+}
+
+/// The settings that all hosts mostly share.
+#[derive(Clone, Copy)]
+struct Choices {
+    voters: usize,
+    expect: usize,
+    replace_after: Duration,
+    forget_after: Duration,
+    scrub_pause: Duration,
+    /// These two go with tight limits.
+    retain: usize,
+    excerpt: usize,
+}
+
+impl Choices {
+    fn draw(rng: &mut Rng, candidates: usize) -> Self {
+        Self {
+            voters: *[1, 3, 3, 3, 5, 5, 5, 7].choose(rng).expect("there are sizes"),
+            expect: rng.random_range(1..=candidates),
+            replace_after: millis(rng, &[1000, 300_000, 300_000]),
+            forget_after: millis(rng, &[1000, 3_600_000, 3_600_000, 3_600_000, 3_600_000]),
+            scrub_pause: millis(rng, &[100, 5000]),
+            retain: *[24, 40, 64].choose(rng).expect("there are sizes") * KIB,
+            excerpt: *[KIB / 2, 3 * KIB].choose(rng).expect("there are sizes"),
+        }
+    }
 }

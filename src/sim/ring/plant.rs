@@ -92,6 +92,16 @@ impl Plant {
         Ok(())
     }
 
+    /// Has every rule change its state. A ring does not know how another has left the actuators, so
+    /// they are only held to what follows.
+    pub fn cycle(&self, world: &mut World) -> Result<(), Violation> {
+        let levels = if world.rng.random() { ["90", "10"] } else { ["10", "90"] };
+        levels.into_iter().try_for_each(|level| {
+            world.broadcast("level", level)?;
+            self.settle(world)
+        })
+    }
+
     fn is_at_rest(&self, world: &World) -> bool {
         let is_ruled = |members: &[HostId]| {
             let status = |&host: &HostId| {
@@ -159,7 +169,10 @@ impl Plant {
         for (id, outcome) in &actuators.detections {
             let is_promised = matches!(outcome, Detected::Committed(_))
                 || (*outcome == Detected::Queued && disks_held);
-            if is_promised && !logged.contains(&*id.to_string()) {
+            if is_promised
+                && world.audit.history.rings().count() == 1
+                && !logged.contains(&*id.to_string())
+            {
                 return misruled(format!("the reading {id} was confirmed, but is not in the log"));
             }
         }
@@ -176,17 +189,19 @@ mod tests {
     //! Each check is shown a plant that has done wrong.
 
     use super::*;
-    use crate::model::{Position, Seq};
+    use crate::model::Seq;
     use crate::protocol::governance::Attempt;
     use crate::protocol::ledger::{Id, Pending};
+    use crate::sim::ring::faults::repair_all;
     use crate::sim::ring::{Load, Run};
 
     /// A plant whose level has been high and then low, and whose bell has rung, without a fault.
     fn used_plant() -> (Plant, World) {
         let mut run = Run::new(0, Load::Governance);
         run.found().unwrap();
-        run.recover().unwrap();
         let (plant, mut world) = (run.plant.unwrap(), run.world);
+        repair_all(&mut world);
+        plant.settle(&mut world).unwrap();
         for level in ["90", "10"] {
             world.broadcast("level", level).unwrap();
             plant.settle(&mut world).unwrap();
@@ -203,9 +218,9 @@ mod tests {
     }
 
     fn act(world: &mut World, host: HostId, pending: &Pending) -> Result<(), Violation> {
-        let head: Position = world.node(0).unwrap().rmp().head();
+        let log = (world.audit.history.current(), world.node(0).unwrap().rmp().head());
         let attempt = Attempt { id: Id(host as u64), pending: pending.clone(), leased: true };
-        world.audit.acted(world.now(), host, head, &attempt, true)
+        world.audit.acted(world.now(), host, log, &attempt, true)
     }
 
     #[track_caller]

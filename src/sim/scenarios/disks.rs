@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::sim::disk::Rot;
-use crate::sim::world::Stop;
+use crate::sim::world::{Harm, Stop};
 
 const QUEUED: Publication = Publication { queue: true, connection: 1, ..Publication::PLAIN };
 
@@ -60,6 +60,9 @@ fn a_node_starts_and_is_repaired_whichever_file_is_cut_zeroed_or_flipped() {
             println!("{rot:?} in {file:?}");
             let mut world = after_a_power_cut();
             world.hosts[2].disk.rot(path, rot);
+            if Some(&file) == segments.last() {
+                world.hosts[2].harm = Harm::MayPassForTear;
+            }
             world.start_after(2, Duration::ZERO);
             world.run_for(SECOND).unwrap();
             // An outbox that has lost its end must not use those counters again.
@@ -76,7 +79,9 @@ fn an_idle_site_writes_nothing_for_a_day() {
     world.put(0, "firmware".parse().unwrap(), 1, b"1").unwrap();
     commit(&mut world, 0, QUEUED);
     world.run_for(LIMIT).unwrap();
-    let writes = |world: &World| Vec::from_iter(world.hosts.iter().map(|host| host.disk.stats()));
+    let writes = |world: &World| {
+        Vec::from_iter(world.hosts.iter().map(|it| it.disk.stats()).map(|it| (it.writes, it.syncs)))
+    };
     let before = writes(&world);
     world.run_for(25 * 3600 * SECOND).unwrap();
     assert_eq!(writes(&world), before);

@@ -7,6 +7,8 @@ mod links;
 mod network;
 mod offline;
 mod quorum;
+mod recovery;
+mod rivals;
 mod takeover;
 mod twins;
 
@@ -15,6 +17,7 @@ use std::time::Duration;
 
 use super::world::{HostId, Publication, Setup, World};
 use crate::protocol::governance::{Detector, Origin, Rules, Status};
+use crate::protocol::rmp::Command;
 
 const LIMIT: Duration = Duration::from_secs(60);
 
@@ -55,6 +58,16 @@ fn audit(world: &mut World) {
     let has_read = |it: &World| hosts.clone().all(|host| it.audit.read_through(host) >= end);
     world.run_until("delivering on every node", LIMIT, has_read).unwrap();
     world.audit.finish(true).unwrap();
+}
+
+/// Gives a command, and the time that it takes to make sure.
+fn command(world: &mut World, host: HostId, command: Command) {
+    world
+        .with_node(host, |node, now| node.rmp_mut().command(now, command))
+        .unwrap()
+        .unwrap()
+        .unwrap();
+    world.run_for(2 * SECOND).unwrap();
 }
 
 fn warnings(world: &World, host: HostId) -> String {

@@ -55,13 +55,13 @@ fn nodes_that_are_cut_off_lose_their_quorum_in_time_and_for_good() {
 
 #[test]
 fn lost_heartbeats_cost_no_listener_its_quorum() {
-    for multicast in [true, false] {
-        let mut world = with_listeners(0, multicast);
+    for seed in 0..12 {
+        let mut world = with_listeners(seed, seed % 2 == 0);
         (world.network.loss, world.network.multicast_bursts) = (0.02, 0.1);
         for _ in 0..10_000 {
             world.run_for(TICK).unwrap();
             let voters_have = (0..3).all(|host| has_quorum(&world, host));
-            assert!(!voters_have || (3..7).all(|host| has_quorum(&world, host)));
+            assert!(!voters_have || (3..7).all(|host| has_quorum(&world, host)), "seed {seed}");
         }
     }
 }

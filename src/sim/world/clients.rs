@@ -8,7 +8,6 @@ use crate::node::Node;
 use crate::protocol::artifacts::ArtifactName;
 use crate::protocol::rmp::{Batch, PublisherId, Read, Submission};
 use crate::sim::audit::{self, Violation};
-use crate::storage::ReadError;
 
 /// Bounds one subscriber's turn.
 const MAX_READS: usize = 10_000;
@@ -123,13 +122,14 @@ impl World {
                 Read::Nothing => return Ok(()),
                 Read::Deliveries(deliveries) => deliveries,
                 Read::Stored { from, through } => {
-                    match process.stores.ring.log.read(from, through, 8192) {
-                        Ok(entries) => subscription.accept(entries),
-                        Err(ReadError::Damaged(damage)) => {
-                            return Err(Violation::Unable { host, cause: damage.to_string() });
-                        }
-                        Err(_) => return Ok(()),
+                    let log = &mut process.stores.ring.log;
+                    let entries = log.read(from, through, 8192).unwrap_or_default();
+                    process.dirty |= log.has_found_damage();
+                    // The node has yet to hear from its disk what is no longer there.
+                    if entries.is_empty() {
+                        return Ok(());
                     }
+                    subscription.accept(entries)
                 }
             };
             deliveries.into_iter().try_for_each(|delivery| self.audit.delivered(host, delivery))?;

@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use super::network::host_at;
 use super::{HostId, Input, Stop, World};
-use crate::model::up_to;
+use crate::model::{Position, up_to};
 use crate::protocol::rmp::{Body, Event, Job};
 use crate::sim::audit::Violation;
-use crate::storage::Error;
 use crate::wire::{Target, Via};
 
 const MAX_SEGMENTS: usize = 32;
@@ -46,14 +45,21 @@ impl World {
             match &job {
                 Job::Append(entry) => process.head = entry.last(),
                 Job::Truncate(keep) => process.head = *keep,
-                Job::Install(snapshot) => process.head = snapshot.position,
-                Job::Identity(_) | Job::Settled(_) | Job::Snapshot(_) | Job::Replace(_) => {}
+                Job::Install(snapshot) => {
+                    process.head = snapshot.position;
+                    self.audit.shelves[host].may_have_holes = true;
+                }
+                Job::Identity(identity) => process.ring = identity.ring.unwrap_or_default(),
+                Job::Replace(_) => process.head = Position::default(),
+                Job::Settled(_) | Job::Snapshot(_) | Job::Fill(_) | Job::Scrub => {}
             }
+            let ring = process.ring;
+            self.audit.shelves[host].asked(process.head.seq);
             process.stores.ring.log.submit(job.clone());
             process.dirty = true;
             match job {
                 Job::Append(entry) => {
-                    let is_new = self.audit.history.appended(previous, &entry)?;
+                    let is_new = self.audit.appended(host, (ring, previous), &entry)?;
                     if is_new && self.trace.is_some() {
                         for (seq, _, payload) in entry.own_messages() {
                             self.note(|| {
@@ -65,7 +71,7 @@ impl World {
                         let (epoch, seq) = (entry.epoch.counter, entry.first);
                         self.note(|| {
                             format!(
-                                "n{host} appends, at {epoch}.{seq}, the ring {:?} of {:?}",
+                                "n{host} appends, at {epoch}.{seq} of {ring}, the ring {:?} of {:?}",
                                 list.member_names(),
                                 list.voter_names()
                             )
@@ -80,7 +86,8 @@ impl World {
                 Job::Identity(identity) => {
                     self.note(|| format!("n{host} promises epoch {}", identity.promise.counter))
                 }
-                Job::Settled(_) | Job::Snapshot(_) | Job::Replace(_) => {}
+                Job::Replace(_) => self.note(|| format!("n{host} sets its log aside")),
+                Job::Settled(_) | Job::Snapshot(_) | Job::Fill(_) | Job::Scrub => {}
             }
         }
         while let Some(process) = &mut self.hosts[host].process
@@ -100,13 +107,14 @@ impl World {
                 Event::Outcome { ticket, outcome } => {
                     let submission =
                         process.tickets.remove(&ticket).expect("a ticket has one outcome");
-                    self.audit.concluded(submission, outcome, process.head)?;
+                    self.audit.concluded(submission, outcome, (process.ring, process.head))?;
                 }
                 Event::Command(result) => {
                     self.note(|| format!("n{host} ends its command: {result:?}"))
                 }
                 Event::Read { id, from, through, max_bytes } => {
                     let entries = process.stores.ring.log.read(from, through, max_bytes).ok();
+                    process.dirty |= process.stores.ring.log.has_found_damage();
                     let latency = up_to(&mut self.rng, self.hosts[host].disk_latency);
                     self.schedule(latency, host, Input::Read(id, entries));
                 }
@@ -122,11 +130,10 @@ impl World {
         process.dirty = false;
         let (log, outbox) =
             (process.stores.ring.log.flush(), process.stores.ring.outbox.flush().ok());
-        if let Err(Error::Damaged(_)) = log {
-            self.stop(host, Stop::Kill);
-            return self.start(host);
-        }
         let log = log.ok().map(|synced| (synced, process.head));
+        if let Some((synced, _)) = &log {
+            self.audit.synced(host, synced, self.hosts[host].setup.retain)?;
+        }
         if log.is_none() || outbox.is_none() {
             latency += RETRY_DELAY;
         }

@@ -7,8 +7,9 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 
 use super::network::address_of;
+use super::rot::Harm;
 use super::{HostId, Input};
-use crate::model::{BootId, NodeId, Position, Rng, Time};
+use crate::model::{BootId, NodeId, Position, RingId, Rng, Time};
 use crate::node::{self, Boot, Node};
 use crate::protocol::governance::{self, Detector, Rules};
 use crate::protocol::rmp::{Role, Subscription, Ticket};
@@ -35,6 +36,7 @@ impl Setup {
             voters: 5,
             expect: Some(expect),
             fail_after: Duration::from_millis(300),
+            replace_after: Duration::from_secs(300),
             forget_after: Duration::from_secs(24 * 3600),
             limits: rmp::Limits::default(),
         };
@@ -51,6 +53,7 @@ impl Setup {
             artifacts: artifacts::Policy { cluster, max_size: 1 << 30, trusted_keys: Vec::new() },
             rmp,
             governance: None,
+            scrub_pause: Duration::from_secs(5),
         };
         Self { node, retain: 1 << 30, seeds: Vec::new() }
     }
@@ -88,6 +91,9 @@ pub struct Host {
     pub actuator_failures: f64,
     pub actuator_latencies: Vec<Duration>,
     pub process: Option<Process>,
+    /// What the log has suffered since it was last opened.
+    pub harm: Harm,
+    pub has_rotten_outbox: bool,
     /// Counts the processes, so that an event for a dead one can be told.
     pub run: u32,
 }
@@ -95,8 +101,9 @@ pub struct Host {
 pub struct Process {
     pub node: Node,
     pub stores: Stores<SimDisk>,
-    /// The head of the log, as the jobs so far have made it.
+    /// The head of the log and its ring, as the jobs so far have made them.
     pub head: Position,
+    pub ring: RingId,
     /// Whether there are jobs that no flush has taken, and whether a flush is under way.
     pub dirty: bool,
     pub flushing: bool,
@@ -123,6 +130,8 @@ impl Host {
             actuator_failures,
             actuator_latencies,
             process: None,
+            harm: Harm::None,
+            has_rotten_outbox: false,
             run: 0,
         }
     }
@@ -147,6 +156,7 @@ impl Host {
         self.run += 1;
         self.process = Some(Process {
             head: node.rmp().head(),
+            ring: node.rmp().ring().unwrap_or_default(),
             node,
             stores,
             dirty: false,

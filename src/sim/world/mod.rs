@@ -7,6 +7,7 @@ mod effects;
 mod host;
 mod network;
 mod power;
+mod rot;
 mod units;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,8 @@ use self::host::Host;
 pub use self::host::Setup;
 pub use self::network::{Flaw, Network};
 pub use self::power::Stop;
+#[cfg(test)]
+pub use self::rot::Harm;
 use super::audit::{Audit, Violation};
 use crate::model::{Position, Rng, Time};
 use crate::node::Node;
@@ -46,6 +49,8 @@ pub struct World {
     /// What has happened, if anyone wants to know.
     pub trace: Option<Vec<String>>,
     pub tap: Option<Tap>,
+    /// A disk has lost synced entries in a way that its node could not notice.
+    pub has_lying_disk: bool,
     now: Time,
     /// By time, and then by order of scheduling.
     agenda: BTreeMap<(Time, u64), Scheduled>,
@@ -94,6 +99,7 @@ impl World {
             sent: 0,
             trace: None,
             tap: None,
+            has_lying_disk: false,
             now: Time::ZERO,
             agenda: BTreeMap::new(),
             scheduled: 0,
@@ -119,7 +125,9 @@ impl World {
         let agrees = |status: rmp::Status| {
             status.quorum && status.ring == first.ring && status.list == first.list
         };
-        first.list.members.len() == first.list.voters.len()
+        let ids =
+            Vec::from_iter((0..self.hosts.len()).filter_map(|it| Some(self.node(it)?.rmp().id())));
+        first.list.voters.iter().all(|it| first.list.in_ring(it.id) && ids.contains(&it.id))
             && (0..self.hosts.len()).all(|host| self.status(host).is_some_and(agrees))
     }
 
@@ -202,7 +210,8 @@ impl World {
                 let rmp = process.node.rmp_mut();
                 outbox.inspect(|&jobs| rmp.handle_outbox_synced(jobs));
                 if let Some((synced, head)) = log {
-                    rmp.handle_synced(synced.jobs, synced.first, synced.wants_snapshot);
+                    rmp.handle_synced(synced.jobs, synced.holdings, synced.wants_snapshot);
+                    self.audit.shelves[host].knows_used_ring |= rmp.has_used_log();
                     self.audit.history.synced(rmp.id(), head);
                 }
             }

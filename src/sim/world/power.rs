@@ -20,8 +20,6 @@ pub enum Stop {
     PowerCut,
     /// The disk is replaced by an empty one.
     Wipe,
-    /// A power cut, after which a file of the log is damaged.
-    Rot,
 }
 
 impl World {
@@ -46,8 +44,9 @@ impl World {
             }
             Err(error) => return Err(Violation::Unable { host, cause: error.to_string() }),
         }
-        let rmp = self.node(host).expect("it has just started").rmp();
-        let (id, head) = (rmp.id(), rmp.head());
+        self.check_identity(host)?;
+        let process = self.hosts[host].process.as_ref().expect("it has just started");
+        let (id, head) = (process.node.rmp().id(), process.head);
         self.audit.history.synced(id, head);
         self.note(|| {
             format!("n{host} starts as {id}, with its log at {}.{}", head.epoch.counter, head.seq)
@@ -69,22 +68,12 @@ impl World {
         self.audit.actuators.halted(host);
         match how {
             Stop::Kill => disk.kill(),
-            Stop::PowerCut | Stop::Rot => disk.power_cut(&mut self.rng),
+            Stop::PowerCut => disk.power_cut(&mut self.rng),
             Stop::Wipe => {
                 disk.wipe();
                 self.audit.outbox_lost(host);
+                self.audit.shelves[host] = Default::default();
             }
-        }
-        if how == Stop::Rot {
-            // Rot in the last batch cannot be told from a torn write, so the last segment is spared.
-            let last = disk
-                .files()
-                .into_iter()
-                .map(|(path, _)| path)
-                .rfind(|path| path.starts_with("log/") && path.ends_with(".segment"));
-            disk.rot_at_random(&mut self.rng, |path| {
-                path.starts_with("log/") && Some(path) != last.as_deref()
-            });
         }
     }
 

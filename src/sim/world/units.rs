@@ -51,13 +51,14 @@ impl World {
 
     /// An actuator moves at once or not at all, but takes a while to say so.
     fn act(&mut self, host: HostId, attempt: &Attempt) -> Result<(), Violation> {
-        let head = self.hosts[host].process.as_ref().expect("it is running").head;
+        let process = self.hosts[host].process.as_ref().expect("it is running");
+        let log = (process.ring, process.head);
         let works = !self.rng.random_bool(self.hosts[host].actuator_failures);
         let (seq, order) = (attempt.pending.seq, &attempt.pending.order);
         self.note(|| {
             format!("n{host} gives {} {}, decided at {seq:?}: {works}", order.action, order.value)
         });
-        self.audit.acted(self.now, host, head, attempt, works)?;
+        self.audit.acted(self.now, host, log, attempt, works)?;
         let longest =
             *self.hosts[host].actuator_latencies.choose(&mut self.rng).unwrap_or(&Duration::ZERO);
         let latency = up_to(&mut self.rng, longest);

@@ -13,6 +13,7 @@
 
 mod content;
 mod reader;
+mod room;
 mod staging;
 mod store;
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use super::content::{self, Paths, Unsynced};
+use super::room::Room;
 use crate::protocol::artifacts::{CHUNK, Content, Layout, StageId, Staged, Subtree};
 use crate::storage::{Disk, File};
 
@@ -55,8 +56,16 @@ impl Staging {
         Ok(StageId(self.last_id))
     }
 
-    pub fn write(&mut self, disk: &impl Disk, id: StageId, bytes: &[u8]) -> Result<(), StageError> {
-        let result = self.unfinished(id)?.write(disk, &paths(id), bytes);
+    pub fn write(
+        &mut self,
+        disk: &impl Disk,
+        room: &Room,
+        id: StageId,
+        bytes: &[u8],
+    ) -> Result<(), StageError> {
+        let (stage, more) = (self.unfinished(id)?, bytes.len() as u64);
+        let fits = room.check(disk, stage.size() + more, more).map_err(StageError::Io);
+        let result = fits.and_then(|()| stage.write(disk, &paths(id), bytes));
         result.inspect_err(|_| self.discard(disk, id))
     }
 

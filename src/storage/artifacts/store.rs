@@ -8,6 +8,7 @@ use std::sync::Arc;
 use tracing::warn;
 
 use super::content::{self, Paths, Unsynced};
+use super::room::Room;
 use super::staging::{self, StageError, Staging};
 use super::{DIR, Reader};
 use crate::protocol::artifacts::{
@@ -30,6 +31,7 @@ pub struct Store<D> {
     entries: BTreeMap<ArtifactName, Entry>,
     staging: Staging,
     unsynced: Unsynced,
+    room: Room,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -100,8 +102,13 @@ impl<D: Disk> Store<D> {
         for path in paths.iter().filter(|path| !in_use.contains(*path)) {
             content::remove_file(&disk, path);
         }
-        let (staging, unsynced) = Default::default();
-        Ok(Self { disk, has_dir: false, entries, staging, unsynced })
+        let (staging, unsynced, room) = Default::default();
+        Ok(Self { disk, has_dir: false, entries, staging, unsynced, room })
+    }
+
+    /// Has it leave room for a log and an outbox of so many bytes together.
+    pub fn leave_room(&mut self, bytes: u64) {
+        self.room.promised = bytes;
     }
 
     /// What the protocol starts from.
@@ -148,11 +155,12 @@ impl<D: Disk> Store<D> {
     /// Starts to stage content of at most `max_size` bytes.
     pub fn begin_stage(&mut self, max_size: u64) -> Result<StageId, StageError> {
         self.create_dir()?;
+        self.room.measure(&self.disk)?;
         self.staging.begin(max_size)
     }
 
     pub fn write_stage(&mut self, id: StageId, bytes: &[u8]) -> Result<(), StageError> {
-        self.staging.write(&self.disk, id, bytes)
+        self.staging.write(&self.disk, &self.room, id, bytes)
     }
 
     /// All of the content is written. It stays until it is committed, discarded or swept.
@@ -197,7 +205,11 @@ impl<D: Disk> Store<D> {
             Paths::of(&other).remove(&self.disk);
         }
         if manifest.content.is_some() {
-            Paths::of(manifest).create(&self.disk, manifest.layout())?;
+            let (paths, size) = (Paths::of(manifest), manifest.size());
+            let present = self.disk.open(&paths.data).and_then(|data| data.size()).unwrap_or(0);
+            self.room.measure(&self.disk)?;
+            self.room.check(&self.disk, size, size.saturating_sub(present))?;
+            paths.create(&self.disk, manifest.layout())?;
         }
         if manifest.layout().is_large() {
             // This syncs the directory, and so the names of the new files too.
@@ -224,6 +236,8 @@ impl<D: Disk> Store<D> {
         if !manifest.content.is_some_and(|content| layout.verify(content.hash, index, span)) {
             return Ok(Outcome::Corrupt);
         }
+        // Other transfers may have taken the room since this one began.
+        self.room.check(&self.disk, manifest.size(), span.len() as u64)?;
         let files = Paths::of(manifest).open(&self.disk, layout)?;
         files.write(index, span)?;
         if layout.is_large() && self.unsynced.add_chunk() {

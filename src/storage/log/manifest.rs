@@ -3,11 +3,12 @@
 //! Every change other than an append takes effect when this one file is replaced. That makes each
 //! of them atomic, and binds the identity to the log that it was stored with.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use super::segment::Segment;
 use crate::model::{NodeId, RingId, Seq};
-use crate::protocol::rmp::Identity;
+use crate::protocol::rmp::{Holdings, Identity};
 use crate::storage::{Disk, aside, format};
 use crate::wire::proto::storage as pb;
 
@@ -58,6 +59,8 @@ pub struct Manifest {
     pub settled: Seq,
     pub next_file: u64,
     pub aside: Option<String>,
+    pub trimmed: Seq,
+    pub last: Seq,
 }
 
 impl Manifest {
@@ -72,7 +75,25 @@ impl Manifest {
             settled: Seq(0),
             next_file,
             aside: None,
+            trimmed: Seq(0),
+            last: Seq(0),
         }
+    }
+
+    pub fn holdings(&self) -> Holdings {
+        let spans = self.segments.iter().map(Segment::seqs).filter(|seqs| !seqs.is_empty());
+        Holdings { trimmed: self.trimmed, spans: spans.collect(), last: self.last }
+    }
+
+    /// The index of the first segment that reaches `seq`, or else their number.
+    pub fn reaching(&self, seq: Seq) -> usize {
+        self.segments.partition_point(|segment| segment.last < seq)
+    }
+
+    /// The size of each file of entries, with the index of the last segment that is in it.
+    pub fn file_sizes(&self) -> impl Iterator<Item = (usize, u64)> {
+        let segments = self.segments.iter().enumerate();
+        BTreeMap::from_iter(segments.map(|(index, it)| (it.file, (index, it.size)))).into_values()
     }
 
     pub fn origin(&self) -> Option<pb::Origin> {
@@ -115,19 +136,14 @@ impl Manifest {
 
     fn lists(&self, name: Name) -> bool {
         match name {
-            Name::Segment(file) => {
-                self.segments.binary_search_by_key(&file, |segment| segment.file).is_ok()
-            }
+            Name::Segment(file) => self.segments.iter().any(|segment| segment.file == file),
             Name::Snapshot(file) => self.snapshot == Some(file),
         }
     }
 
     fn to_proto(&self) -> pb::Manifest {
-        let segment = |&Segment { file, salt, first, size, .. }: &Segment| pb::manifest::Segment {
-            file,
-            salt,
-            first: first.0,
-            size,
+        let segment = |&Segment { file, salt, first, start, size, .. }: &Segment| {
+            pb::manifest::Segment { file, salt, first: first.0, start, size }
         };
         pb::Manifest {
             node: self.identity.node.0,
@@ -140,13 +156,16 @@ impl Manifest {
             settled: self.settled.0,
             next_file: self.next_file,
             aside: self.aside.clone(),
+            trimmed: self.trimmed.0,
+            last: self.last.0,
+            knows_used_ring: self.identity.knows_used_ring,
         }
     }
 
     pub fn from_proto(manifest: pb::Manifest) -> Self {
         let pb::Origin { ring, generation } = manifest.origin.unwrap_or_default();
-        let segment = |pb::manifest::Segment { file, salt, first, size }| {
-            Segment::new(file, salt, Seq(first), size)
+        let segment = |pb::manifest::Segment { file, salt, first, start, size }| {
+            Segment::new(file, salt, Seq(first), start, size)
         };
         Self {
             identity: Identity {
@@ -154,6 +173,7 @@ impl Manifest {
                 ring: ring.map(RingId),
                 promise: manifest.promise.into(),
                 left: manifest.left.into_iter().map(RingId).collect(),
+                knows_used_ring: manifest.knows_used_ring,
             },
             generation,
             segments: manifest.segments.into_iter().map(segment).collect(),
@@ -162,6 +182,8 @@ impl Manifest {
             settled: Seq(manifest.settled),
             next_file: manifest.next_file,
             aside: manifest.aside,
+            trimmed: Seq(manifest.trimmed),
+            last: Seq(manifest.last),
         }
     }
 }

@@ -2,29 +2,32 @@
 //!
 //! Every call blocks. The daemon runs it on a thread of its own, and the simulator inline.
 
+mod fill;
 mod manifest;
 #[cfg(test)]
 mod model_tests;
 mod read;
 mod recover;
 mod retention;
+mod scrub;
 mod segment;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
+use std::io::ErrorKind;
 use std::ops::ControlFlow;
 
-pub(super) use self::manifest::PATH as MANIFEST;
+pub(super) use self::manifest::{DIR, PATH as MANIFEST};
 use self::manifest::{Manifest, Name};
-pub use self::read::ReadError;
 pub use self::recover::Replayed;
 pub use self::retention::Settings;
-use self::segment::Segment;
+use self::scrub::Pass;
+use self::segment::{Rotten, Segment};
 use super::journal::{Journal, Record};
-use super::{Disk, Error, aside, format};
+use super::{Damage, Disk, Error, aside, format};
 use crate::model::Seq;
-use crate::protocol::rmp::{Identity, Job, Snapshot};
+use crate::protocol::rmp::{Holdings, Identity, Job, Snapshot};
 use crate::wire::proto::storage as pb;
 
 /// The size at which a batch takes no more entries. It bounds the write buffer.
@@ -42,8 +45,12 @@ pub struct Log<D: Disk> {
     /// Whether the disk has yet to catch up with a change to the manifest.
     uncommitted: bool,
     contents: Contents,
-    /// The writing end of the last segment.
+    /// The writing end of the last segment, and of the one that is being put into a hole.
     tail: Option<Journal<D::File>>,
+    filling: Option<Journal<D::File>>,
+    pass: Pass,
+    /// What has been found since the last flush.
+    damage: Vec<Damage>,
 }
 
 /// What the files that the manifest lists add up to.
@@ -52,8 +59,6 @@ struct Contents {
     /// The last seq of the snapshot.
     covered: Seq,
     snapshot_size: u64,
-    /// The last seq of the entries, or else of the snapshot.
-    last: Seq,
     /// The last settled mark that is on disk.
     settled: Seq,
     /// Whether any entry has been a packet.
@@ -61,16 +66,17 @@ struct Contents {
 }
 
 /// The result of a flush.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Synced {
     /// How many jobs are done since the log was opened.
     pub jobs: u64,
-    /// The oldest seq that is retained.
-    pub first: Seq,
+    pub holdings: Holdings,
     /// What the log takes on disk.
     pub bytes: u64,
-    /// Whether it needs a [`Job::Snapshot`] to stay within its limit.
+    /// Whether it needs a [`Job::Snapshot`], to stay within its limit or to make up for damage.
     pub wants_snapshot: bool,
+    /// What has been found and cut out since the last flush.
+    pub damage: Vec<Damage>,
 }
 
 impl<D: Disk> Log<D> {
@@ -95,10 +101,20 @@ impl<D: Disk> Log<D> {
         }
         Ok(Synced {
             jobs: self.submitted,
-            first: self.first(),
+            holdings: self.holdings(),
             bytes: self.bytes(),
             wants_snapshot: self.wants_snapshot(),
+            damage: std::mem::take(&mut self.damage),
         })
+    }
+
+    pub fn holdings(&self) -> Holdings {
+        self.manifest.holdings()
+    }
+
+    /// Whether a read has found damage, which the next flush records and reports.
+    pub fn has_found_damage(&self) -> bool {
+        !self.damage.is_empty()
     }
 
     /// Flushes, and records the last settled mark and the exact end of the log. Until the next
@@ -124,6 +140,8 @@ impl<D: Disk> Log<D> {
             Job::Settled(seq) => self.settle(seq),
             Job::Snapshot(snapshot) => self.snapshot(snapshot)?,
             Job::Install(snapshot) => self.install(snapshot)?,
+            Job::Fill(entries) => self.fill(&entries),
+            Job::Scrub => self.scrub(),
             Job::Replace(identity) => self.replace(identity)?,
         }
         Ok(1)
@@ -148,19 +166,19 @@ impl<D: Disk> Log<D> {
         let segment = self.manifest.segments.last_mut().expect("the tail has a segment");
         let room = self.settings.segment_size().saturating_sub(tail.size()).min(MAX_BATCH);
         let mut after = Contents { settled: self.manifest.settled, ..self.contents };
-        let mut taken = 0;
+        let (mut last, mut taken) = (self.manifest.last, 0);
         tail.begin();
         for job in &self.queue {
             match job {
                 Job::Append(entry) if taken == 0 || tail.batched() < room => {
-                    assert_eq!(entry.first, after.last.next(), "an entry follows the last one");
+                    assert_eq!(entry.first, last.next(), "an entry follows the last one");
                     let offset = tail.push(Record::Entry(entry.to_proto()));
                     // Harmless if the write fails: the next attempt puts it in the same place.
                     segment.note(entry.first, offset, self.settings.stride());
-                    after.last = entry.last().seq;
+                    last = entry.last().seq;
                     after.has_packets |= entry.packet().is_some();
                 }
-                Job::Settled(seq) => after.settled = after.settled.max(after.last.min(*seq)),
+                Job::Settled(seq) => after.settled = after.settled.max(last.min(*seq)),
                 _ => break,
             }
             taken += 1;
@@ -171,15 +189,16 @@ impl<D: Disk> Log<D> {
         let incoming = tail.batched();
         self.make_room(incoming);
         self.commit()?;
-        self.write_batch(after)?;
+        self.write_batch(last, after)?;
         Ok(taken)
     }
 
-    fn write_batch(&mut self, after: Contents) -> Result<(), Error> {
+    fn write_batch(&mut self, last: Seq, after: Contents) -> Result<(), Error> {
         let tail = self.tail.as_mut().expect("the batch is in the tail");
         tail.write()?;
-        self.manifest.segments.last_mut().expect("the tail has a segment").size = tail.size();
-        self.manifest.settled = after.settled;
+        let segment = self.manifest.segments.last_mut().expect("the tail has a segment");
+        (segment.last, segment.size) = (last, tail.size());
+        (self.manifest.last, self.manifest.settled) = (last, after.settled);
         self.contents = after;
         Ok(())
     }
@@ -187,16 +206,18 @@ impl<D: Disk> Log<D> {
     /// Sees to it that the manifest on disk ends in a segment that has room and may grow.
     fn prepare_tail(&mut self) -> Result<(), Error> {
         let full = self.settings.segment_size();
-        if self.tail.as_ref().is_none_or(|tail| tail.size() >= full) {
-            let (file, salt) = (self.manifest.next_file, self.disk.salt()?);
-            let first = self.contents.last.next();
-            let origin = self.manifest.origin();
-            let head = format::encode(&pb::Segment { origin, salt, first: first.0 });
-            let segment = Segment::new(file, salt, first, head.len() as u64);
-            self.disk.replace(&segment.path(), &head)?;
-            self.tail = Some(Journal::new(self.disk.open(&segment.path())?, salt, segment.size));
+        // A file holds the entries of one ring, so that it can say which if the manifest is lost.
+        let is_open = |(tail, segment): (&Journal<_>, &Segment)| {
+            tail.ends(segment.salt, segment.size)
+                && segment.size < full
+                && (segment.last, segment.origin) == (self.manifest.last, self.manifest.origin())
+        };
+        if !self.tail.as_ref().zip(self.manifest.segments.last()).is_some_and(is_open) {
+            self.tail.as_mut().map(Journal::cut).transpose()?;
+            let (segment, journal) = self.create_segment(self.manifest.last.next())?;
+            self.manifest.segments.retain(|segment| !segment.seqs().is_empty());
             self.manifest.segments.push(segment);
-            self.manifest.next_file += 1;
+            self.tail = Some(journal);
             self.uncommitted = true;
             // Room for all of it now saves a commit while it fills.
             self.make_room(full);
@@ -206,36 +227,64 @@ impl<D: Disk> Log<D> {
         self.commit()
     }
 
+    /// Makes a file for entries from `first` on, which the manifest has yet to list.
+    fn create_segment(&mut self, first: Seq) -> Result<(Segment, Journal<D::File>), Error> {
+        let (salt, origin) = (self.disk.salt()?, self.manifest.origin());
+        let head = format::encode(&pb::Segment { origin, salt, first: first.0 });
+        let mut segment = Segment::new(self.manifest.next_file, salt, first, 0, head.len() as u64);
+        segment.origin = origin;
+        self.disk.replace(&segment.path(), &head)?;
+        let journal = Journal::new(self.disk.open(&segment.path())?, salt, segment.size);
+        self.manifest.next_file += 1;
+        Ok((segment, journal))
+    }
+
     fn truncate(&mut self, last: Seq) -> Result<(), Error> {
         assert!(last >= self.manifest.settled, "a settled entry is never removed");
-        if last >= self.contents.last {
+        if last >= self.manifest.last {
             return Ok(());
         }
         let next = last.next();
-        let index = self.segment_with(next);
-        let segment = &mut self.manifest.segments[index];
-        let found = segment.visit(&self.disk, next..=next, |offset, entry| {
-            assert_eq!(entry.first, next, "a truncation does not split an entry");
-            ControlFlow::Break(offset)
-        })?;
-        let size = found.break_value().expect("the visit stops at its first entry");
-        self.tail = Some(Journal::resume(self.disk.open(&segment.path())?, segment.salt, size));
-        segment.truncate(size);
-        self.manifest.segments.truncate(index + 1);
+        let kept = self.manifest.segments.partition_point(|segment| segment.first <= next);
+        if let Some(index) = kept.checked_sub(1) {
+            let segment = &mut self.manifest.segments[index];
+            let mut end = (segment.last, segment.size);
+            if segment.last > last {
+                let found = segment.visit(&self.disk, next..=next, |offset, entry| {
+                    assert_eq!(entry.first, next, "a truncation does not split an entry");
+                    ControlFlow::Break(offset)
+                })?;
+                match found {
+                    Ok(found) => {
+                        end = (last, found.break_value().expect("the visit stops at once"))
+                    }
+                    Err(Rotten) => {
+                        return self.cut_out_damage(index).and_then(|()| self.truncate(last));
+                    }
+                }
+            }
+            // A file that has gone has nothing to be cut.
+            self.tail = match self.disk.open(&segment.path()) {
+                Err(error) if error.kind() == ErrorKind::NotFound => None,
+                file => Some(Journal::resume(file?, segment.salt, end.1)),
+            };
+            segment.truncate(end.0, end.1);
+        }
+        self.manifest.segments.truncate(kept);
         // The manifest ends the log here, whether or not the file has been cut yet.
-        self.manifest.growing = false;
-        self.contents.last = last;
+        (self.manifest.growing, self.manifest.last) = (false, last);
+        self.filling = None;
         self.uncommitted = true;
         Ok(())
     }
 
     fn settle(&mut self, seq: Seq) {
-        self.manifest.settled = self.manifest.settled.max(seq.min(self.contents.last));
+        self.manifest.settled = self.manifest.settled.max(seq.min(self.manifest.last));
     }
 
     fn snapshot(&mut self, snapshot: Snapshot) -> Result<(), Error> {
         let covered = snapshot.position.seq;
-        assert!(covered <= self.contents.last, "a snapshot is of entries that the log holds");
+        assert!(covered <= self.manifest.last, "a snapshot is of entries that the log holds");
         if covered > self.contents.covered {
             let snapshot_size = self.write_snapshot(snapshot, self.manifest.origin())?;
             self.contents = Contents { covered, snapshot_size, ..self.contents };
@@ -247,10 +296,16 @@ impl<D: Disk> Log<D> {
 
     fn install(&mut self, snapshot: Snapshot) -> Result<(), Error> {
         let covered = snapshot.position.seq;
-        let manifest = Manifest::empty(self.manifest.identity.clone(), self.manifest.next_file);
-        let snapshot_size = self.write_snapshot(snapshot, manifest.origin())?;
-        self.start_over(manifest);
-        self.contents = Contents { covered, snapshot_size, last: covered, ..self.contents };
+        // Without the manifest, the entries that go now could not be told from those that stay.
+        let generation = self.manifest.next_file;
+        let origin = self.manifest.origin().map(|origin| pb::Origin { generation, ..origin });
+        let snapshot_size = self.write_snapshot(snapshot, origin)?;
+        self.truncate(self.manifest.settled)?;
+        let manifest = &mut self.manifest;
+        manifest.segments.retain(|segment| !segment.seqs().is_empty());
+        (manifest.generation, manifest.growing, manifest.last) = (generation, false, covered);
+        self.filling = None;
+        self.contents = Contents { covered, snapshot_size, ..self.contents };
         self.adopt_snapshot();
         Ok(())
     }
@@ -283,24 +338,9 @@ impl<D: Disk> Log<D> {
             let ring = self.manifest.identity.ring.unwrap_or_default();
             manifest.aside = Some(aside::prefix(&self.disk, &format!("ring-{ring}"))?);
         }
-        self.start_over(manifest);
-        Ok(())
-    }
-
-    fn start_over(&mut self, manifest: Manifest) {
-        self.manifest = manifest;
-        self.contents = Contents::default();
-        self.tail = None;
+        (self.manifest, self.contents) = (manifest, Contents::default());
+        (self.tail, self.filling) = (None, None);
         self.uncommitted = true;
-    }
-
-    /// The oldest seq that is retained.
-    fn first(&self) -> Seq {
-        self.manifest.segments.first().map_or(self.contents.last.next(), |segment| segment.first)
-    }
-
-    /// The index of the segment that holds `seq`, which is retained.
-    fn segment_with(&self, seq: Seq) -> usize {
-        self.manifest.segments.partition_point(|segment| segment.first <= seq) - 1
+        Ok(())
     }
 }

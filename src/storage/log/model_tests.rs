@@ -1,5 +1,6 @@
 //! Random jobs on a disk that crashes, fails and rots, checked against the contract of [`Job`].
 
+use rand::seq::IteratorRandom as _;
 use rand::{RngExt as _, SeedableRng as _};
 
 use super::tests::{SETTINGS, entry, epoch};
@@ -13,7 +14,7 @@ use crate::sim::disk::{Faults, Rot, SimDisk};
 struct Model {
     identity: Identity,
     snapshot: Option<Snapshot>,
-    /// Including those that the snapshot covers.
+    /// Including those that the snapshot covers, and those that were skipped.
     entries: Vec<Entry>,
     settled: Seq,
 }
@@ -28,7 +29,8 @@ impl Model {
     }
 
     fn last(&self) -> Position {
-        self.entries.last().map_or(self.covered(), Entry::last)
+        let last = self.entries.last().map(Entry::last);
+        last.filter(|last| last.seq > self.covered().seq).unwrap_or(self.covered())
     }
 
     fn after(&self, seq: Seq) -> &[Entry] {
@@ -46,10 +48,14 @@ impl Model {
                 self.snapshot = Some(snapshot);
             }
             Job::Install(snapshot) => {
-                *self = Self::new(self.identity.clone());
+                self.entries.retain(|entry| entry.first <= self.settled);
+                let skipped = self.settled.0 + 1..=snapshot.position.seq.0;
+                let epoch = snapshot.position.epoch;
+                self.entries.extend(skipped.map(|seq| entry(epoch, seq, 1, &[seq as u8; 300])));
                 self.apply(Job::Snapshot(snapshot));
             }
             Job::Replace(identity) => *self = Self::new(identity),
+            Job::Fill(_) | Job::Scrub => {}
         }
     }
 
@@ -77,7 +83,7 @@ impl Model {
             && self.settled >= found.settled
     }
 
-    fn random_job(&self, rng: &mut Rng) -> Job {
+    fn random_job(&self, holdings: &Holdings, rng: &mut Rng) -> Job {
         let open = self.after(self.settled);
         let unsettled = open.get(rng.random_range(0..=open.len())).map(Entry::last);
         let promise = self.identity.promise;
@@ -96,6 +102,12 @@ impl Model {
             }
             (27, _) if rng.random_ratio(1, 3) => {
                 Job::Replace(Identity { ring: Some(RingId(rng.random())), ..self.identity.clone() })
+            }
+            (28..31, _) => Job::Scrub,
+            (31..45, _) if holdings.holes().next().is_some() => {
+                let hole = holdings.holes().choose(rng).unwrap();
+                let within = self.entries.iter().filter(|entry| hole.contains(&entry.first));
+                Job::Fill(within.skip(rng.random_range(0..3)).take(4).cloned().collect())
             }
             _ => {
                 // Few sizes, so that new records often end where stale ones begin.
@@ -138,7 +150,7 @@ impl Run {
         for _ in 0..30 {
             for _ in 0..self.rng.random_range(1..6) {
                 let mut next = self.latest().clone();
-                let job = next.random_job(&mut self.rng);
+                let job = next.random_job(&log.holdings(), &mut self.rng);
                 log.submit(job.clone());
                 next.apply(job);
                 self.states.push(next);
@@ -149,28 +161,26 @@ impl Run {
             if self.disk.has_stopped() {
                 return;
             }
-            self.check_read(&log);
+            self.check_read(&mut log);
         }
         log.close().ok();
     }
 
-    fn check_read(&mut self, log: &Log<SimDisk>) {
-        let model = self.states.last().unwrap();
+    fn check_read(&mut self, log: &mut Log<SimDisk>) {
+        let (model, seed) = (self.states.last().unwrap(), self.seed);
         let from = Seq(self.rng.random_range(1..=model.last().seq.0 + 1));
-        match log.read(from, Seq(u64::MAX), usize::MAX) {
-            Ok(entries) => assert!(entries == model.after(from.previous()), "seed {}", self.seed),
-            Err(ReadError::NotRetained { first }) => {
-                assert!(from < first && first <= model.covered().seq.next(), "seed {}", self.seed);
-            }
-            Err(error) => panic!("seed {}: {error}", self.seed),
-        }
+        let entries = log.read(from, Seq(u64::MAX), usize::MAX).unwrap();
+        let expected = model.after(from.previous());
+        assert!(expected.starts_with(&entries) && !log.has_found_damage(), "seed {seed}");
+        // Only what a snapshot covers may be missing.
+        let missing = expected.get(entries.len());
+        assert!(missing.is_none_or(|it| it.first <= model.covered().seq), "seed {seed}");
     }
 
     /// Damages a file in a way that cannot pass for a torn tail.
-    fn rot(&mut self) -> bool {
-        let mut files = self.disk.files();
-        files.retain(|(path, _)| path.starts_with("log/"));
-        let tail = files.iter().map(|(path, _)| path).rfind(|path| path.ends_with(".segment"));
+    fn rot(&mut self, log: &Log<SimDisk>) -> bool {
+        let newest = log.manifest.segments.last().map(Segment::path);
+        let tail = newest.as_ref();
         let eligible =
             |path: &str| path.starts_with("log/") && tail.is_none_or(|tail| tail != path);
         match tail.filter(|_| self.rng.random_ratio(1, 5)) {
@@ -189,22 +199,31 @@ impl Run {
             self.crash();
         }
         let mut found = Model::new(Identity::fresh(fresh));
-        let (log, opened) =
+        let (mut log, opened) =
             Log::open(self.disk.clone(), SETTINGS, fresh, |item| found.replay(item)).unwrap();
         found.identity = opened.identity;
         let seed = self.seed;
         assert!(found.identity.promise >= found.last().epoch, "seed {seed}");
-        if rotten {
-            assert_eq!(found.identity.node, fresh, "seed {seed}");
-            let kept = self.latest().after(found.covered().seq).starts_with(&found.entries);
-            assert!(kept && found.settled <= self.latest().settled, "seed {seed}");
+        let same = self.states.iter().rfind(|state| state.explains(&found));
+        let source = if rotten {
+            // The id is kept only if the log reaches as far as it did.
+            let before = self.latest();
+            let is_whole = found.identity == before.identity && found.last() == before.last();
+            assert!(is_whole || found.identity.node == fresh, "seed {seed}");
+            let kept = before.after(found.covered().seq).starts_with(&found.entries);
+            assert!(kept && found.settled <= before.settled, "seed {seed}");
+            before
         } else {
             assert_eq!(opened.damage, None, "seed {seed}");
-            assert!(self.states.iter().any(|state| state.explains(&found)), "seed {seed}");
+            same.unwrap_or_else(|| panic!("seed {seed}"))
+        };
+        for span in opened.holdings.spans {
+            let entries = log.read(*span.start(), *span.end(), usize::MAX).unwrap();
+            assert_eq!(entries.last().unwrap().last().seq, *span.end(), "seed {seed}");
+            assert!(source.after(span.start().previous()).starts_with(&entries), "seed {seed}");
         }
-        found.entries = log.read(opened.first, Seq(u64::MAX), usize::MAX).unwrap();
-        let mut histories = self.states.iter().map(|state| state.after(opened.first.previous()));
-        assert!(histories.any(|entries| entries.starts_with(&found.entries)), "seed {seed}");
+        found.entries = source.entries.clone();
+        found.entries.retain(|entry| entry.first <= opened.holdings.last);
         self.states = vec![found];
         log
     }
@@ -221,7 +240,7 @@ fn a_crash_keeps_a_prefix_of_the_jobs_with_all_that_were_synced() {
             run.work(log);
             run.crash();
             log = run.restart(false);
-            if run.rng.random_ratio(1, 8) && run.rot() {
+            if run.rng.random_ratio(1, 8) && run.rot(&log) {
                 log = run.restart(true);
             }
         }

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::mem;
 
 use super::manifest::{self, Manifest, Name};
-use super::segment::Segment;
-use super::{Contents, Log, Settings};
+use super::segment::{Item, Segment};
+use super::{Contents, Log, Pass, Settings};
 use crate::model::{NodeId, Position, RingId, Seq};
-use crate::protocol::rmp::{Entry, Identity, Snapshot};
-use crate::storage::format::{self, Found, Head, Place};
-use crate::storage::journal::{self, Journal, Record, Records};
+use crate::protocol::rmp::{Entry, Holdings, Identity, Snapshot};
+use crate::storage::format;
+use crate::storage::journal::{self, Journal};
 use crate::storage::{Damage, Disk, Error, aside};
 use crate::wire::proto::storage as pb;
 
@@ -26,9 +26,8 @@ pub enum Replayed {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Opened {
     pub identity: Identity,
-    /// The oldest seq that is retained.
-    pub first: Seq,
-    /// The first damage that was found. If there is any, the identity has the fresh id (rule 9).
+    pub holdings: Holdings,
+    /// The first damage that was found.
     pub damage: Option<Damage>,
 }
 
@@ -62,14 +61,23 @@ impl<D: Disk> Log<D> {
             (Err(damage), salvaged) => {
                 if damage.offset.is_some() || salvaged.is_some() {
                     scan.damage.push(damage);
+                    scan.has_lost = true;
                 }
                 salvaged.unwrap_or_else(|| Manifest::empty(Identity::fresh(fresh), 1))
             }
         };
         let tail = scan.run(&mut manifest)?;
-        let Scan { contents, damage, .. } = scan;
+        let Scan { contents, damage, has_lost, .. } = scan;
         if !damage.is_empty() {
-            renounce(&disk, &mut manifest, fresh, &damage)?;
+            let prefix = aside::damage_prefix(&disk, "log")?;
+            if has_lost {
+                keep_evidence(&disk, &manifest, &prefix, &damage)?;
+                // Storing the manifest changes the id and shortens the log in one step, so no crash
+                // can leave the old id with less than it had (rule 9).
+                manifest.identity.node = fresh;
+                manifest.identity.knows_used_ring |= manifest.identity.ring.is_some() || is_new;
+            }
+            (manifest.growing, manifest.aside) = (false, Some(prefix));
         }
 
         let mut log = Self {
@@ -82,11 +90,14 @@ impl<D: Disk> Log<D> {
             uncommitted: is_new || !damage.is_empty(),
             contents,
             tail,
+            filling: None,
+            pass: Pass::default(),
+            damage: Vec::new(),
         };
         log.commit()?;
         log.tail.as_mut().map(Journal::cut).transpose()?;
-        let identity = log.manifest.identity.clone();
-        let opened = Opened { identity, first: log.first(), damage: damage.into_iter().next() };
+        let (identity, holdings) = (log.manifest.identity.clone(), log.manifest.holdings());
+        let opened = Opened { identity, holdings, damage: damage.into_iter().next() };
         Ok((log, opened))
     }
 }
@@ -101,7 +112,7 @@ fn salvage(disk: &impl Disk, fresh: NodeId) -> Result<Option<Manifest>, Error> {
             Name::Segment(file) => {
                 let Ok(found) = format::open(disk, &name.path())? else { continue };
                 let pb::Segment { origin, salt, first } = found.head;
-                (origin, Some(Segment::new(file, salt, Seq(first), found.size)))
+                (origin, Some(Segment::new(file, salt, Seq(first), 0, found.size)))
             }
             Name::Snapshot(_) => {
                 let Ok(found) = format::open(disk, &name.path())? else { continue };
@@ -120,30 +131,25 @@ fn salvage(disk: &impl Disk, fresh: NodeId) -> Result<Option<Manifest>, Error> {
             None => manifest.snapshot = Some(name.number()),
         }
     }
+    manifest.segments.sort_by_key(|segment| segment.first);
     Ok(Some(manifest))
 }
 
-/// Gives up the old id. Storing `manifest` then changes the id and shortens the log in one step, so
-/// no crash can leave the old id with less than it had.
-fn renounce(
+/// Copies the damaged files that stay in use. The others will be moved.
+fn keep_evidence(
     disk: &impl Disk,
-    manifest: &mut Manifest,
-    fresh: NodeId,
+    manifest: &Manifest,
+    prefix: &str,
     damage: &[Damage],
 ) -> Result<(), Error> {
-    let prefix = aside::damage_prefix(disk, "log")?;
-    // Files that are no longer listed will be moved. Those that stay in use are copied.
     let in_use = |path: &str| {
         path == manifest::PATH || manifest.segments.iter().any(|segment| segment.path() == path)
     };
     for Damage { path, offset } in damage {
         if offset.is_some() && in_use(path) {
-            aside::copy(disk, &prefix, path)?;
+            aside::copy(disk, prefix, path)?;
         }
     }
-    manifest.identity.node = fresh;
-    manifest.growing = false;
-    manifest.aside = Some(prefix);
     Ok(())
 }
 
@@ -156,12 +162,14 @@ struct Scan<'a, D: Disk, R> {
     /// The end of what has been replayed.
     replayed: Position,
     damage: Vec<Damage>,
+    /// Whether something is gone that a vote or a report may have rested on.
+    has_lost: bool,
 }
 
 impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
     fn new(disk: &'a D, settings: Settings, replay: R) -> Self {
         let (contents, replayed, damage) = Default::default();
-        Self { disk, settings, replay, contents, replayed, damage }
+        Self { disk, settings, replay, contents, replayed, damage, has_lost: false }
     }
 
     /// Replays what is usable, reduces `manifest` to that, and returns the end of its last segment.
@@ -169,47 +177,48 @@ impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
         if let Some(file) = manifest.snapshot {
             manifest.snapshot = self.snapshot(file)?.then_some(file);
         }
-        let covered = self.contents.covered;
-        let listed = mem::take(&mut manifest.segments);
-        let count = listed.len();
-        let mut last_batch = None;
-        for (index, mut segment) in listed.into_iter().enumerate() {
-            if segment.first != self.contents.last.next() {
-                // The snapshot can bridge a gap, at the price of the segments before the gap.
-                if segment.first > covered.next() || self.replayed.seq > covered {
-                    break;
-                }
-                manifest.segments.clear();
-                self.contents.last = segment.first.previous();
-            }
-            let growing = manifest.growing && index + 1 == count;
-            if let Some(batch) = self.segment(&mut segment, growing)? {
-                manifest.segments.push(segment);
-                last_batch = Some(batch);
-            }
+        let (mut intact, mut last_batch) = (Vec::<Segment>::new(), None);
+        let mut listed = mem::take(&mut manifest.segments).into_iter().peekable();
+        while let Some(segment) = listed.next() {
+            let (is_last, stride) = (listed.peek().is_none(), self.settings.stride());
+            let growing = manifest.growing && is_last;
+            let checked = segment.check(self.disk, growing, stride, |item| self.take(item))?;
+            // A manifest that is closed says how far the log went, unless release 0.1.0 wrote it.
+            self.has_lost |=
+                is_last && checked.is_cut_short && (growing || manifest.last == Seq(0));
+            last_batch = Some((segment.file, checked.last_batch));
+            self.damage.extend(checked.damage);
+            intact.extend(checked.intact);
         }
-        if self.contents.last < covered {
-            manifest.segments.clear();
-            self.contents.last = covered;
+        let last = self.replayed.seq;
+        self.has_lost |= last < manifest.last.max(manifest.settled);
+        intact.sort_by_key(|segment| (segment.first, segment.last));
+        for segment in intact {
+            self.has_lost |= segment.last > last;
+            let follows = manifest.segments.last().is_none_or(|it| it.last < segment.first);
+            manifest.segments.extend((follows && segment.last <= last).then_some(segment));
         }
-        if manifest.segments.len() < count && self.damage.is_empty() {
+        if self.has_lost && self.damage.is_empty() {
             self.damage.push(Damage::at(manifest::PATH, 0));
         }
         self.settle(manifest.settled);
-        manifest.settled = self.contents.settled;
+        (manifest.last, manifest.settled) = (last, self.contents.settled);
+        let first = manifest.segments.first().map_or(last.next(), |segment| segment.first);
+        manifest.trimmed = manifest.trimmed.min(first.previous());
         manifest.identity.promise = manifest.identity.promise.max(self.replayed.epoch);
 
-        let Some((segment, start)) = manifest.segments.last().zip(last_batch) else {
-            return Ok(None);
-        };
+        let Some(segment) = manifest.segments.last() else { return Ok(None) };
         let file = self.disk.open(&segment.path())?;
-        journal::copy(&file, &file, start..segment.size)?;
+        if let Some((_, start)) = last_batch.filter(|&(file, _)| file == segment.file) {
+            journal::copy(&file, &file, start..segment.size)?;
+        }
         Ok(Some(Journal::resume(file, segment.salt, segment.size)))
     }
 
     /// Replays the snapshot, and says whether it could be read.
     fn snapshot(&mut self, file: u64) -> Result<bool, Error> {
-        let Some(found) = self.open(Name::Snapshot(file))? else { return Ok(false) };
+        let found = format::open(self.disk, &Name::Snapshot(file).path())?;
+        let Ok(found) = found.map_err(|damage| self.damage.push(damage)) else { return Ok(false) };
         let pb::Snapshot { position, state, .. } = found.head;
         self.replayed = position.into();
         self.contents.covered = self.replayed.seq;
@@ -219,46 +228,17 @@ impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
         Ok(true)
     }
 
-    /// Replays and indexes a segment, and sets its size to that of its usable part. Returns where
-    /// its last batch starts, or `None` if not even its head is usable.
-    fn segment(&mut self, segment: &mut Segment, growing: bool) -> Result<Option<u64>, Error> {
-        let Some(found) = self.open::<pb::Segment>(Name::Segment(segment.file))? else {
-            return Ok(None);
-        };
-        let limit = if growing { found.size } else { found.size.min(segment.size) };
-        let place = Place { salt: segment.salt, offset: found.end };
-        let mut records = Records::new(&found.file, place, limit);
-        let (end, damaged) = loop {
-            match records.next()? {
-                Some((offset, Record::Entry(entry))) => match Entry::from_proto(entry) {
-                    Ok(entry) if entry.first == self.contents.last.next() => {
-                        segment.note(entry.first, offset, self.settings.stride());
-                        self.entry(entry);
-                    }
-                    // No tear has a valid checksum.
-                    _ => break (offset, true),
-                },
-                Some((_, Record::Settled(seq))) => self.settle(Seq(seq)),
-                Some(_) => {}
-                None => {
-                    let end = records.offset();
-                    break (end, end < segment.size || records.mark_follows()?);
+    /// Replays what follows on from the snapshot, up to the first hole.
+    fn take(&mut self, item: Item) {
+        match item {
+            Item::Entry(entry) => {
+                self.contents.has_packets |= entry.packet().is_some();
+                if entry.first == self.replayed.seq.next() {
+                    self.replayed = entry.last();
+                    (self.replay)(Replayed::Entry(entry));
                 }
             }
-        };
-        if damaged {
-            self.damage.push(Damage::at(&segment.path(), end));
-        }
-        segment.size = end;
-        Ok(Some(records.last_batch()))
-    }
-
-    fn entry(&mut self, entry: Entry) {
-        self.contents.last = entry.last().seq;
-        self.contents.has_packets |= entry.packet().is_some();
-        if entry.first > self.contents.covered {
-            self.replayed = entry.last();
-            (self.replay)(Replayed::Entry(entry));
+            Item::Settled(seq) => self.settle(seq),
         }
     }
 
@@ -268,9 +248,5 @@ impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
             self.contents.settled = seq;
             (self.replay)(Replayed::Settled(seq));
         }
-    }
-
-    fn open<H: Head>(&mut self, name: Name) -> Result<Option<Found<D::File, H>>, Error> {
-        Ok(format::open(self.disk, &name.path())?.map_err(|damage| self.damage.push(damage)).ok())
     }
 }

@@ -1,6 +1,7 @@
 //! Keeping the log within `storage.retain`.
 
 use super::Log;
+use crate::model::Seq;
 use crate::storage::Disk;
 
 /// How a log is stored.
@@ -16,6 +17,16 @@ impl Settings {
         (self.retain / 16).clamp(1 << 10, 128 << 20)
     }
 
+    /// How many steps it takes to check a full log.
+    pub fn scrub_steps(self) -> u32 {
+        self.retain.div_ceil(self.scrub_bytes()).try_into().unwrap_or(u32::MAX)
+    }
+
+    /// What one step checks. It shares a thread with the syncs, so it is short.
+    pub(super) fn scrub_bytes(self) -> u64 {
+        self.segment_size().min(256 << 10)
+    }
+
     /// The most that a read scans to find its first entry.
     pub(super) fn stride(self) -> u64 {
         (self.segment_size() / 512).max(1 << 10)
@@ -28,40 +39,58 @@ const SLACK: u64 = 256;
 impl<D: Disk> Log<D> {
     /// The bytes that the log takes on disk.
     pub(super) fn bytes(&self) -> u64 {
-        let segments: u64 = self.manifest.segments.iter().map(|segment| segment.size).sum();
+        let segments: u64 = self.manifest.file_sizes().map(|(_, size)| size).sum();
         segments + self.contents.snapshot_size + self.manifest_size
     }
 
     /// Drops as many of the oldest segments as it takes for `incoming` more bytes to fit, as far as
     /// the snapshot covers them. The next commit deletes them.
     pub(super) fn make_room(&mut self, incoming: u64) {
+        self.make_room_within(incoming, self.covered_segments());
+    }
+
+    /// The same, but drops at most `limit` segments. Returns whether that was enough.
+    pub(super) fn make_room_within(&mut self, incoming: u64, limit: usize) -> bool {
         // While the manifest is being replaced there are two of it.
         let needed = self.bytes() + incoming + self.manifest_size + SLACK;
         let mut excess = needed.saturating_sub(self.settings.retain);
-        let covered = self.covered_segments();
-        let mut count = 0;
-        while excess > 0 && count < covered {
-            excess = excess.saturating_sub(self.manifest.segments[count].size);
-            count += 1;
+        if excess == 0 {
+            return true;
         }
-        self.manifest.segments.drain(..count);
-        self.uncommitted |= count > 0;
+        let mut files = Vec::from_iter(self.manifest.file_sizes());
+        files.sort_unstable();
+        let mut count = 0;
+        for (last_segment, size) in files {
+            if excess > 0 && last_segment < limit {
+                (count, excess) = (last_segment + 1, excess.saturating_sub(size));
+            }
+        }
+        if let Some(dropped) = self.manifest.segments.drain(..count).next_back() {
+            self.manifest.trimmed = dropped.last;
+            self.uncommitted = true;
+        }
+        excess == 0
     }
 
-    /// Whether half of the room is taken by segments that cannot be deleted, and a snapshot would
-    /// change that. The other half is for what arrives before the snapshot does.
+    /// Whether a snapshot would make up for damage, or let segments be deleted that take half of
+    /// the room. The other half is for what arrives before the snapshot does.
     pub(super) fn wants_snapshot(&self) -> bool {
+        let (manifest, covered) = (&self.manifest, self.contents.covered);
         let retain = self.settings.retain;
         // While the snapshot is being replaced there are two of it.
         let room = retain.saturating_sub(2 * self.contents.snapshot_size).max(retain / 4);
-        let uncovered = &self.manifest.segments[self.covered_segments()..];
-        uncovered.iter().map(|segment| segment.size).sum::<u64>() >= room / 2
-            && uncovered.get(1).is_some_and(|second| second.first <= self.manifest.settled.next())
+        let uncovered = &manifest.segments[self.covered_segments()..];
+        let is_crowded = uncovered.iter().map(|it| it.size - it.start).sum::<u64>() >= room / 2
+            && uncovered.get(1).is_some_and(|second| second.first <= manifest.settled.next());
+        // Until there is a new snapshot, a restart could cost the node its id.
+        let is_exposed = manifest.holdings().holes().any(|hole| *hole.end() > covered)
+            || (manifest.snapshot.is_some() && covered == Seq(0));
+        is_crowded || is_exposed
     }
 
     /// How many segments, not counting the last, hold nothing after the snapshot.
-    fn covered_segments(&self) -> usize {
-        let later = self.manifest.segments.get(1..).unwrap_or_default();
-        later.partition_point(|segment| segment.first <= self.contents.covered.next())
+    pub(super) fn covered_segments(&self) -> usize {
+        let count = self.manifest.segments.len();
+        self.manifest.reaching(self.contents.covered.next()).min(count.saturating_sub(1))
     }
 }

@@ -43,6 +43,11 @@ fn member() -> Identity {
     Identity { ring: RING, promise: epoch(1), ..Identity::fresh(OLD) }
 }
 
+/// What a member becomes when it has lost something.
+fn successor() -> Identity {
+    Identity { node: NEW, knows_used_ring: true, ..member() }
+}
+
 fn perform<D: Disk>(log: &mut Log<D>, jobs: impl IntoIterator<Item = Job>) -> Synced {
     jobs.into_iter().for_each(|job| log.submit(job));
     log.flush().unwrap()
@@ -69,8 +74,12 @@ fn replay_of(seqs: impl Iterator<Item = u64>) -> Vec<Replayed> {
     seqs.map(nth).map(Replayed::Entry).collect()
 }
 
-fn read_all<D: Disk>(log: &Log<D>, from: u64) -> Result<Vec<Entry>, ReadError> {
-    log.read(Seq(from), Seq(u64::MAX), usize::MAX)
+fn read_all<D: Disk>(log: &mut Log<D>, from: u64) -> Vec<Entry> {
+    log.read(Seq(from), Seq(u64::MAX), usize::MAX).unwrap()
+}
+
+fn holes(holdings: &Holdings) -> Vec<(u64, u64)> {
+    holdings.holes().map(|hole| (hole.start().0, hole.end().0)).collect()
 }
 
 fn segment(file: u64) -> String {
@@ -85,7 +94,10 @@ fn size(disk: &SimDisk, path: &str) -> usize {
 fn an_empty_directory_starts_a_fresh_node_that_keeps_its_id() {
     let disk = SimDisk::new(0);
     let (_, opened) = Log::open(disk.clone(), SETTINGS, OLD, drop).unwrap();
-    assert_eq!(opened, Opened { identity: Identity::fresh(OLD), first: Seq(1), damage: None });
+    assert_eq!(
+        opened,
+        Opened { identity: Identity::fresh(OLD), holdings: Holdings::default(), damage: None }
+    );
     disk.power_cut(&mut Rng::seed_from_u64(0));
     assert_eq!(reopen(&disk).1, opened);
 }
@@ -102,10 +114,10 @@ fn a_real_disk_gives_back_what_was_stored() {
     drop(log);
 
     let (mut log, opened, replayed) = reopen(&disk);
-    assert_eq!(opened, Opened { identity: member(), first: Seq(1), damage: None });
+    assert_eq!((opened.identity, opened.holdings.first(), opened.damage), (member(), Seq(1), None));
     let (start, end) = (Replayed::Snapshot(snapshot(10)), Replayed::Settled(Seq(13)));
     assert_eq!(replayed, [vec![start], replay_of(11..=13), vec![end]].concat());
-    assert_eq!(read_all(&log, 1).unwrap(), entries(1..=13));
+    assert_eq!(read_all(&mut log, 1), entries(1..=13));
     perform(&mut log, [Job::Replace(Identity::fresh(NEW))]);
     assert_eq!(disk.list(aside::DIR).unwrap().len(), 3);
 }
@@ -146,7 +158,7 @@ fn a_read_returns_whole_entries_within_its_limits() {
     let (_, mut log) = filled(20);
     let wide = entry(epoch(1), 21, 5, b"x");
     perform(&mut log, [Job::Append(wide.clone())]);
-    let read = |from, through, max_bytes| log.read(Seq(from), Seq(through), max_bytes).unwrap();
+    let mut read = |from, through, max_bytes| log.read(Seq(from), Seq(through), max_bytes).unwrap();
     assert_eq!(read(3, 18, usize::MAX), entries(3..=18));
     assert_eq!(read(6, 18, 3 * nth(1).weight() + 1), entries(6..=8));
     assert_eq!(read(23, 23, 0), [wide]);
@@ -164,12 +176,92 @@ fn a_read_does_not_scan_its_segment() {
 }
 
 #[test]
-fn a_read_tells_damage_from_what_is_not_retained() {
-    let (disk, mut log) = filled(10);
-    disk.rot(&segment(1), Rot::Flip(300));
-    assert!(matches!(read_all(&log, 1), Err(ReadError::Damaged(_))));
-    perform(&mut log, [Job::Install(snapshot(50))]);
-    assert!(matches!(read_all(&log, 1), Err(ReadError::NotRetained { first: Seq(51) })));
+fn damage_that_a_read_finds_becomes_a_hole_which_a_snapshot_and_a_peer_make_good() {
+    let (disk, mut log) = filled(20);
+    perform(&mut log, [Job::Settled(Seq(20))]);
+    disk.rot(&segment(2), Rot::Flip(1500));
+    assert_eq!(read_all(&mut log, 1), entries(1..=10));
+    assert_eq!(read_all(&mut log, 12), entries(12..=20));
+    let synced = log.flush().unwrap();
+    assert_eq!(holes(&synced.holdings), [(11, 11)]);
+    assert!(synced.wants_snapshot && synced.damage[0].path == segment(2));
+
+    perform(&mut log, [Job::Snapshot(snapshot(20)), Job::Fill(entries(11..=11))]);
+    let (mut log, opened, _) = reopen(&disk);
+    assert_eq!((opened.identity, opened.damage), (member(), None));
+    assert_eq!(read_all(&mut log, 1), entries(1..=20));
+}
+
+#[test]
+fn a_hole_that_no_snapshot_covers_yet_costs_the_id_at_the_next_start() {
+    for (file, kept) in [(2, 8), (3, 16)] {
+        let (disk, mut log) = filled(20);
+        disk.rot(&segment(file), Rot::Zero);
+        read_all(&mut log, 1);
+        log.flush().unwrap();
+        let (_, opened, replayed) = reopen(&disk);
+        assert_eq!((opened.identity, replayed), (successor(), replay_of(1..=kept)));
+    }
+}
+
+#[test]
+fn a_scrub_finds_rot_in_any_file_and_writes_nothing_until_then() {
+    let snapshot_file = Name::Snapshot(4).path();
+    for (path, offset) in
+        [(segment(1), 20), (segment(3), 900), (snapshot_file, 60), (MANIFEST.into(), 40)]
+    {
+        let (disk, mut log) = filled(20);
+        perform(&mut log, [Job::Snapshot(snapshot(20))]);
+        let pass = || (0..SETTINGS.scrub_steps()).map(|_| Job::Scrub);
+        let before = disk.stats();
+        assert_eq!(perform(&mut log, pass()).damage, []);
+        assert_eq!((disk.stats().writes, disk.stats().syncs), (before.writes, before.syncs));
+
+        disk.rot(&path, Rot::Flip(offset));
+        let synced = perform(&mut log, pass());
+        assert_eq!(Vec::from_iter(synced.damage.iter().map(|it| &it.path)), [&path]);
+        perform(&mut log, synced.wants_snapshot.then(|| Job::Snapshot(snapshot(20))));
+        let (_, opened, _) = reopen(&disk);
+        assert_eq!((opened.identity, opened.damage), (member(), None));
+    }
+}
+
+#[test]
+fn a_skip_to_a_snapshot_keeps_what_is_settled_and_the_hole_is_filled_as_far_as_there_is_room() {
+    let (disk, mut log) = filled(5);
+    let jobs = [Job::Settled(Seq(3)), Job::Install(snapshot(300)), Job::Append(nth(301))];
+    assert_eq!(holes(&perform(&mut log, jobs).holdings), [(4, 300)]);
+    assert_eq!(read_all(&mut log, 1), entries(1..=3));
+    for first in (0..74).rev().map(|step| 5 + 4 * step) {
+        assert!(perform(&mut log, [Job::Fill(entries(first..first + 4))]).bytes <= SETTINGS.retain);
+    }
+    let (mut log, opened, _) = reopen(&disk);
+    let first = opened.holdings.first().0;
+    assert!(holes(&opened.holdings).is_empty() && (180..210).contains(&first), "{first}");
+    assert_eq!(read_all(&mut log, first), entries(first..=301));
+}
+
+#[test]
+fn old_entries_that_cannot_be_stored_do_not_hold_up_new_ones() {
+    let (disk, mut log) = filled(0);
+    perform(&mut log, [Job::Install(snapshot(50)), Job::Append(nth(51))]);
+    disk.set_faults(Faults { capacity: Some(disk.used() + 3000), ..Faults::default() });
+    let synced = perform(&mut log, [Job::Fill(entries(41..=50)), Job::Append(nth(52))]);
+    assert_eq!((holes(&synced.holdings), synced.holdings.last), (vec![(1, 50)], Seq(52)));
+}
+
+#[test]
+fn without_its_manifest_a_recovered_log_stays_in_the_new_ring() {
+    for restarts in [false, true] {
+        let (disk, mut log) = filled(3);
+        let ring = Some(RingId(8));
+        perform(&mut log, [Job::Identity(Identity { ring, ..member() })]);
+        let mut log = if restarts { reopen(&disk).0 } else { log };
+        perform(&mut log, [Job::Append(nth(4))]);
+        disk.rot(MANIFEST, Rot::Zero);
+        let (_, opened, replayed) = reopen(&disk);
+        assert_eq!((opened.identity.ring, replayed), (ring, replay_of(1..=4)));
+    }
 }
 
 #[test]
@@ -183,7 +275,7 @@ fn a_failing_disk_only_delays_jobs() {
             log.submit(Job::Append(nth(seq)));
             log.flush().unwrap_err();
         }
-        assert_eq!(read_all(&log, 2).unwrap(), entries(2..=5));
+        assert_eq!(read_all(&mut log, 2), entries(2..=5));
         disk.set_faults(healthy);
         assert_eq!(log.flush().unwrap().jobs, 6);
         disk.power_cut(&mut Rng::seed_from_u64(0));
@@ -242,7 +334,7 @@ fn check_damage(path: &str, rot: Option<Rot>, kept: u64) {
     rot.map_or_else(|| disk.remove(path).unwrap(), |rot| disk.rot(path, rot));
     let (mut log, opened, replayed) = reopen(&disk);
     assert_eq!(opened.damage.unwrap().path, path);
-    assert_eq!(opened.identity, Identity { node: NEW, ..member() });
+    assert_eq!(opened.identity, successor());
     assert_eq!(replayed, replay_of(1..=kept), "{path} {rot:?}");
     let name = path.strip_prefix("log/").unwrap();
     let aside = disk.list(aside::DIR).unwrap();
@@ -280,25 +372,27 @@ fn after_a_close_even_the_last_batch_cannot_rot_unnoticed() {
 }
 
 #[test]
-fn a_snapshot_bridges_damage_that_it_covers() {
+fn damage_that_the_snapshot_covers_costs_only_its_own_batch() {
     let (disk, mut log) = filled(20);
     perform(&mut log, [Job::Snapshot(snapshot(18))]);
     disk.rot(&segment(2), Rot::Flip(1500));
     let (_, opened, replayed) = reopen(&disk);
-    assert_eq!((opened.identity.node, opened.first), (NEW, Seq(17)));
+    assert_eq!((opened.identity, holes(&opened.holdings)), (member(), vec![(11, 11)]));
     assert_eq!(replayed, [vec![Replayed::Snapshot(snapshot(18))], replay_of(19..=20)].concat());
 }
 
 #[test]
 fn without_its_snapshot_a_log_is_usable_only_from_the_start() {
-    for (job, kept) in [(Job::Snapshot(snapshot(3)), 4), (Job::Install(snapshot(3)), 0)] {
+    let cases =
+        [(Job::Snapshot(snapshot(3)), member(), 4), (Job::Install(snapshot(3)), successor(), 0)];
+    for (job, identity, kept) in cases {
         let (disk, mut log) = filled(3);
         perform(&mut log, [job, Job::Append(nth(4))]);
         let path = Name::Snapshot(2).path();
         disk.rot(&path, Rot::Zero);
         let (_, opened, mut replayed) = reopen(&disk);
         assert_eq!(opened.damage, Some(Damage::at(&path, 0)));
-        assert_eq!(opened.identity, Identity { node: NEW, ..member() });
+        assert_eq!(opened.identity, identity);
         replayed.retain(|item| !matches!(item, Replayed::Settled(_)));
         assert_eq!(replayed, replay_of(1..=kept));
     }
@@ -373,7 +467,10 @@ fn the_log_never_takes_more_than_it_may_retain() {
             let position = entry.last();
             let synced = perform(&mut log, [Job::Append(entry), Job::Settled(position.seq)]);
             assert_eq!(synced.bytes, disk.used());
-            assert!(synced.first == Seq(1) || synced.bytes > retain / 2, "it keeps what it can");
+            assert!(
+                synced.holdings.first() == Seq(1) || synced.bytes > retain / 2,
+                "it keeps what it can"
+            );
             if synced.wants_snapshot {
                 let snapshot = Snapshot { position, state: vec![0; state].into() };
                 assert!(!perform(&mut log, [Job::Snapshot(snapshot)]).wants_snapshot);
@@ -388,9 +485,9 @@ fn the_log_never_takes_more_than_it_may_retain() {
 fn nothing_is_deleted_that_no_snapshot_covers() {
     let (_, mut log) = filled(200);
     let synced = log.flush().unwrap();
-    assert_eq!((synced.first, synced.wants_snapshot), (Seq(1), false));
+    assert_eq!((synced.holdings.first(), synced.wants_snapshot), (Seq(1), false));
     assert!(perform(&mut log, [Job::Settled(Seq(20))]).wants_snapshot);
     let position = Position { epoch: epoch(1), seq: Seq(20) };
     let synced = perform(&mut log, [Job::Snapshot(Snapshot { position, ..snapshot(1) })]);
-    assert_eq!((synced.first, synced.wants_snapshot), (Seq(17), false));
+    assert_eq!((synced.holdings.first(), synced.wants_snapshot), (Seq(17), false));
 }

@@ -125,7 +125,7 @@ impl<D: Disk> Outbox<D> {
             }
         }
         let (last_batch, end) = (records.last_batch(), records.offset());
-        let damaged = stream.next < first + packets || records.mark_follows()?;
+        let damaged = stream.next < first + packets || records.next_mark()?.is_some();
         if damaged {
             stream.ended = true;
         } else {

@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::{
-    AtFlags, Dir, FlockOperation, Mode, OFlags, flock, mkdirat, openat, renameat, unlinkat,
+    Advice, AtFlags, Dir, FlockOperation, Mode, OFlags, fadvise, flock, fstatvfs, mkdirat, openat,
+    renameat, unlinkat,
 };
 use rustix::io::Errno;
 
@@ -148,6 +149,16 @@ impl Disk for RealDisk {
         self.open_dir(dir)?.sync_all()
     }
 
+    fn free(&self) -> io::Result<u64> {
+        let found = fstatvfs(self.directory.handle()?)?;
+        // Some file systems, such as ramfs, keep no count.
+        Ok(if found.f_blocks == 0 {
+            u64::MAX
+        } else {
+            found.f_bavail.saturating_mul(found.f_frsize)
+        })
+    }
+
     fn salt(&self) -> io::Result<u64> {
         getrandom::u64().map_err(|error| io::Error::other(error.to_string()))
     }
@@ -176,5 +187,10 @@ impl File for RealFile {
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()?;
         self.directory.check_holds(&self.file, &self.path)
+    }
+
+    fn drop_cache(&self) {
+        // It is only advice, which not every file system takes.
+        fadvise(&self.file, 0, None, Advice::DontNeed).ok();
     }
 }

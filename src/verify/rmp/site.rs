@@ -9,8 +9,8 @@ use super::script::{B, NAMES, SITES};
 use crate::model::{BootId, NodeId, Qos, Rng, Seq, Time};
 use crate::protocol::Context;
 use crate::protocol::rmp::{
-    Batch, Boot, Entry, Event, Identity, Job, Limits, Member, Outcome, PublisherId, Replay, Rmp,
-    Role, Settings, Submission,
+    Batch, Boot, Entry, Event, Holdings, Identity, Job, Limits, Member, Outcome, PublisherId,
+    Replay, Rmp, Role, Settings, Submission,
 };
 use crate::wire::Peer;
 use crate::wire::proto::rmp::Frame;
@@ -73,6 +73,7 @@ impl Site {
             voters: SITES,
             expect: (index < founders).then_some(founders),
             fail_after: FAIL_AFTER,
+            replace_after: NEVER,
             forget_after: NEVER,
             limits: Limits::default(),
         };
@@ -97,7 +98,7 @@ impl Site {
         let stored = Boot {
             identity: self.identity.clone(),
             log,
-            first: Seq(1),
+            holdings: Holdings::default(),
             outbox: None,
             boot,
             frame_room: 1345,
@@ -177,13 +178,13 @@ impl Site {
                 Job::Append(entry) => self.entries.push(entry),
                 Job::Truncate(keep) => self.entries.retain(|entry| entry.first <= keep.seq),
                 // A crash may lose this mark, and here always does.
-                Job::Settled(_) => {}
-                Job::Snapshot(_) | Job::Install(_) | Job::Replace(_) => {
+                Job::Settled(_) | Job::Scrub => {}
+                Job::Snapshot(_) | Job::Install(_) | Job::Fill(_) | Job::Replace(_) => {
                     unreachable!("one ring, all in memory")
                 }
             }
         }
-        process.rmp.handle_synced(process.synced, Seq(1), false);
+        process.rmp.handle_synced(process.synced, Holdings::default(), false);
     }
 }
 

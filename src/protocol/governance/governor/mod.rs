@@ -76,6 +76,7 @@ pub struct Governor {
 impl Governor {
     pub fn new(settings: Settings, rmp: &mut Rmp, address: Option<SocketAddr>, now: Time) -> Self {
         rmp.ledger_mut().follow(&settings.subsystem);
+        rmp.set_subsystem(&settings.subsystem);
         let mut library = Library::default();
         settings.rules.iter().for_each(|rules| library.offer(0, true, rules.clone()));
         let (room, capacity) = rmp.outbox_room();

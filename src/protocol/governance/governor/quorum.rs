@@ -48,6 +48,11 @@ impl Governor {
         };
         match self.quorum {
             Spell::With { .. } => self.come_online(rmp),
+            // A subsystem that two rings have acts only in the one that goes on (rule 10).
+            Spell::Without { .. } if rmp.is_subsystem_run_elsewhere() => {
+                self.actor.cancel(|_| false, &mut self.effects);
+                self.come_online(rmp);
+            }
             Spell::Without { offline_at } if self.offline.is_none() && cx.due(offline_at) => {
                 self.go_offline(cx, rmp);
             }

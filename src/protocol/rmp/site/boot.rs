@@ -7,10 +7,11 @@ use bytes::Bytes;
 
 use super::{
     Rmp, Stats, barrier, catch_up, excerpts, founding, joining, membership, outbox, publishing,
-    quorum, reformation, relaying, repair, stability, token, transport,
+    quorum, reformation, relaying, repair, rivalry, stability, token, transport,
 };
 use crate::model::{BootId, Seq, Time};
 use crate::protocol::rmp::arrivals::Arrivals;
+use crate::protocol::rmp::backfill::Backfill;
 use crate::protocol::rmp::journal::Journal;
 use crate::protocol::rmp::log::Log;
 use crate::protocol::rmp::mode::Mode;
@@ -20,7 +21,7 @@ use crate::protocol::rmp::queue::OrderingQueue;
 use crate::protocol::rmp::round_trip::RoundTrip;
 use crate::protocol::rmp::watch::Watch;
 use crate::protocol::rmp::{
-    CommandError, Entry, Identity, Limits, Malformed, Member, Settings, Snapshot,
+    CommandError, Entry, Holdings, Identity, Limits, Malformed, Member, Settings, Snapshot,
 };
 
 /// What a `Data` frame adds to the bytes that it carries, at most.
@@ -54,8 +55,7 @@ impl Replay {
 pub struct Boot {
     pub identity: Identity,
     pub log: Replay,
-    /// The oldest seq on disk.
-    pub first: Seq,
+    pub holdings: Holdings,
     pub outbox: Option<StoredOutbox>,
     pub boot: BootId,
     /// The largest frame that fits a datagram.
@@ -84,8 +84,8 @@ impl Rmp {
             me: Member { id: identity.node, boot: boot.boot.short() },
             address: boot.address,
             fragment_room: boot.frame_room - DATA_OVERHEAD,
-            journal: Journal::new(log.head()),
-            first: boot.first,
+            journal: Journal::new(log.head(), boot.holdings),
+            backfill: Backfill::default(),
             mode: Mode::Reforming,
             transitions: 0,
             queue: OrderingQueue::default(),
@@ -107,6 +107,7 @@ impl Rmp {
             quorum: quorum::Quorum::new(now),
             pace: Pace::new(settings.fail_after),
             founding: founding::Founding::new(now),
+            rivalry: rivalry::Rivalry::default(),
             joining: joining::Joining::default(),
             membership: membership::Membership::default(),
             command: None,

@@ -33,7 +33,7 @@ enum Goal {
 impl Rmp {
     /// Starts a command, unless it is refused outright. An [`Event::Command`] ends it.
     pub fn command(&mut self, now: Time, command: Command) -> Result<(), CommandError> {
-        let (list, quorum) = (self.list(), self.has_quorum(now));
+        let (list, quorum) = (self.list(), self.can_commit(now));
         let goal = match command {
             _ if self.command.is_some() || self.retired => return Err(CommandError::Busy),
             Command::Leave | Command::Forget { .. } if !quorum => {
@@ -54,9 +54,15 @@ impl Rmp {
                     }
                 }
             }
-            Command::Recover if self.log.is_empty() => return Err(CommandError::NoLog),
+            // A node that has lost a whole log waits for its ring, unless it is told to go on alone.
+            Command::Recover if self.log.is_empty() && !self.identity.knows_used_ring => {
+                return Err(CommandError::NoLog);
+            }
             Command::Recover => Goal::Recover,
-            Command::Adopt => Goal::Adopt,
+            Command::Adopt => {
+                self.rivalry.renew_now();
+                Goal::Adopt
+            }
         };
         self.command = Some(Running { goal, began: now, retry: Retry::default() });
         Ok(())
@@ -89,7 +95,10 @@ impl Rmp {
             }
             Goal::Commit if committed => Ok(()),
             Goal::Recover if self.ring_is_alive(cx.now) => Err(CommandError::HasQuorum),
-            Goal::Adopt if self.rival(cx.now).is_some() => return self.adopt(cx.now),
+            // A ring that is gone would cost this node its log for nothing.
+            Goal::Adopt if self.rivalry.rivals.foremost().is_some_and(|it| it.heard > began) => {
+                return self.adopt();
+            }
             Goal::Adopt if sure => Err(CommandError::NoOtherRing),
             _ if cx.due(began + fail_after * GIVE_UP_AFTER) => Err(CommandError::TimedOut),
             Goal::Recover if sure => return self.recover(cx),
@@ -125,10 +134,10 @@ impl Rmp {
         cx.wake_at(cx.now);
     }
 
-    fn adopt(&mut self, now: Time) {
-        if let Some(ring) = self.rival(now).map(|rival| rival.ring) {
+    fn adopt(&mut self) {
+        if let Some(ring) = self.rivalry.rivals.foremost().map(|rival| rival.ring) {
             self.finish_command(Ok(()));
-            self.switch_to(ring);
+            self.switch_to(ring, true);
         }
     }
 }

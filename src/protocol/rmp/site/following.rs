@@ -20,7 +20,6 @@ impl Rmp {
         if !self.raise_promise(cx, ack.epoch) {
             return;
         }
-        self.founding.used |= ack.used;
         let named = ack.next == self.me;
         if !self.queue.insert(ack.clone()) {
             #[cfg(test)]

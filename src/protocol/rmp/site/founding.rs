@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
+use super::stability::Stability;
 use super::{Event, Rmp};
 use crate::model::{NodeId, RingId, Time};
 use crate::protocol::rmp::mode::Event as ModeEvent;
@@ -29,11 +30,10 @@ const LISTEN_FOR: u32 = 2;
 const SEEK_EVERY: u32 = 3;
 /// How long a node, or a ring of which this one has no entry yet, is remembered in silence.
 const MET_LASTS: u32 = 10;
-const RIVAL_LASTS: u32 = 100;
 
 #[derive(Clone, Debug)]
 pub(super) struct Founding {
-    started: Time,
+    pub started: Time,
     seek: Retry,
     met: BTreeMap<NodeId, Met>,
     backs: NodeId,
@@ -41,23 +41,15 @@ pub(super) struct Founding {
     /// When a node with entries of this ring was last heard.
     ring_heard: Time,
     /// Whether another node has said that this ring has ordered a user's message.
-    pub used: bool,
-    rival: Option<Rival>,
-    greeted: Option<Time>,
+    used: bool,
+    /// The ring that this node has no entries of, and no longer hears.
+    earlier: Option<RingId>,
 }
 
 #[derive(Clone, Debug)]
 struct Met {
     peer: Arc<Peer>,
     seek: pb::Seek,
-    heard: Time,
-}
-
-/// Another ring within earshot.
-#[derive(Clone, Debug)]
-pub(super) struct Rival {
-    pub ring: RingId,
-    pub node: Arc<str>,
     heard: Time,
 }
 
@@ -71,8 +63,7 @@ impl Founding {
             held: false,
             ring_heard: now,
             used: false,
-            rival: None,
-            greeted: None,
+            earlier: None,
         }
     }
 
@@ -92,13 +83,6 @@ impl Rmp {
         self.log.state().used || self.founding.used
     }
 
-    pub(super) fn rival(&self, now: Time) -> Option<&Rival> {
-        self.founding
-            .rival
-            .as_ref()
-            .filter(|rival| now.since(rival.heard) < self.settings.fail_after * RIVAL_LASTS)
-    }
-
     /// Whether a frame from a node in `ring` is for this site.
     pub(super) fn check_ring(
         &mut self,
@@ -107,17 +91,24 @@ impl Rmp {
         ring: RingId,
         kind: &Kind,
     ) -> bool {
-        let used = match kind {
-            Kind::Ack(ack) => Some(ack.used),
-            Kind::Announce(announce) => Some(announce.used),
-            _ => None,
+        let (used, outranked) = match kind {
+            Kind::Ack(ack) => (Some(ack.used), ack.outranked),
+            Kind::Announce(announce) => (Some(announce.used), announce.outranked),
+            _ => (None, false),
         };
         let ringless = ring == RingId(0);
         match self.identity.ring {
             Some(own) if own == ring => {}
-            None if !ringless && used.is_some() => self.enter(ring),
-            Some(_) if !ringless => {
-                self.meet_rival(cx.now, peer, ring, kind, used);
+            None if !ringless && used.is_some() && !outranked => self.enter(ring),
+            Some(own) if !ringless => {
+                // A ring that has nothing to lose dissolves into a used one, or into the lower id.
+                let dissolves =
+                    !self.is_used() && !outranked && used.is_some_and(|it| it || ring < own);
+                match self.log.is_empty() {
+                    true => {}
+                    false if dissolves => self.switch_to(ring, used == Some(true)),
+                    false => self.meet_rival(cx.now, peer, ring, kind, used),
+                }
                 return false;
             }
             _ => {
@@ -128,15 +119,21 @@ impl Rmp {
                     );
             }
         }
-        if used.is_some() {
+        if let Some(used) = used.filter(|_| !self.retired) {
             self.founding.ring_heard = cx.now;
+            self.founding.used |= used;
+            // Once the log has entries, they say so themselves.
+            if used && self.log.is_empty() && !self.identity.knows_used_ring {
+                self.identity.knows_used_ring = true;
+                self.store_identity();
+            }
         }
         !self.retired
     }
 
     fn enter(&mut self, ring: RingId) {
         if self.identity.left.contains(&ring) {
-            return self.switch_to(ring);
+            return self.switch_to(ring, false);
         }
         tracing::info!(%ring, "heard a ring, and is catching up");
         self.identity.ring = Some(ring);
@@ -144,57 +141,19 @@ impl Rmp {
         self.store_identity();
     }
 
-    fn meet_rival(
-        &mut self,
-        now: Time,
-        peer: &Peer,
-        ring: RingId,
-        kind: &Kind,
-        used: Option<bool>,
-    ) {
-        if self.log.is_empty() {
-            return;
-        }
-        if let Some(used) = used {
-            if !self.is_used() && (used || Some(ring) < self.identity.ring) {
-                return self.switch_to(ring);
-            }
-            // One that has nothing to lose is about to dissolve, and is no cause for alarm.
-            if used {
-                self.founding.rival = Some(Rival { ring, node: peer.name.clone(), heard: now });
-            }
-        }
-        let quiet = self
-            .founding
-            .greeted
-            .is_none_or(|at| now.since(at) > self.settings.fail_after * SEEK_EVERY);
-        match kind {
-            Kind::Announce(announce) if announce.ask => self.announce_to_stranger(peer.id, false),
-            _ if quiet && self.is_voter() => {
-                self.founding.greeted = Some(now);
-                self.announce_to_stranger(peer.id, true);
-            }
-            _ => {}
-        }
-    }
-
-    fn announce_to_stranger(&mut self, peer: NodeId, ask: bool) {
-        self.send(
-            Destination::Node(peer),
-            Kind::Announce(pb::Announce { ask, ..self.announcement() }),
-        );
-    }
-
-    /// Sets the log aside, and starts again in another ring.
-    pub(super) fn switch_to(&mut self, ring: RingId) {
+    /// Sets the log aside, and starts again in another ring, which may be `used`.
+    pub(super) fn switch_to(&mut self, ring: RingId, used: bool) {
         tracing::warn!(%ring, "setting this node's log aside to join another ring");
         let mut identity = self.identity.clone();
-        if identity.left.contains(&ring) {
-            // It once stored entries there, and no longer has them (rule 9). The boot id is random.
+        // That ring's log may name this id for entries that the node no longer has (rule 9). It
+        // cannot if the two were founded side by side, and then its first list may need this id.
+        if used || self.is_used() || identity.left.contains(&ring) {
+            // The boot id is random.
             identity = Identity::fresh(NodeId(self.me.boot.max(1)));
         } else {
             self.remember_leaving(&mut identity);
         }
+        identity.knows_used_ring = used || self.is_used() || self.identity.knows_used_ring;
         identity.ring = Some(ring);
         self.close();
         self.journal.push(Job::Replace(identity));
@@ -209,7 +168,7 @@ impl Rmp {
     pub(super) fn handle_seek(&mut self, cx: &mut Context, peer: &Arc<Peer>, seek: pb::Seek) {
         if !self.log.is_empty() {
             if seek.direct || self.is_voter() {
-                self.announce_to_stranger(peer.id, false);
+                self.greet(cx.now, Destination::Node(peer.id), false);
             }
             return;
         }
@@ -237,7 +196,7 @@ impl Rmp {
     }
 
     fn is_candidate(&self) -> bool {
-        self.settings.role != Role::Listener
+        self.settings.role != Role::Listener && !self.identity.knows_used_ring
     }
 
     fn seek(&self, direct: bool) -> pb::Seek {
@@ -256,10 +215,10 @@ impl Rmp {
         // With no entries, this node owes that ring nothing but its promise, which it keeps.
         if self.identity.ring.is_some() && cx.due(self.founding.ring_heard + fail_after * MET_LASTS)
         {
-            (self.identity.ring, self.founding.used) = (None, false);
+            (self.founding.earlier, self.founding.used) = (self.identity.ring.take(), false);
             self.queue = OrderingQueue::default();
             self.step(cx, ModeEvent::RingSilent);
-            self.stability.forget_reports();
+            self.stability = Stability::default();
             self.reformation.note_token();
         }
         self.founding.met.retain(|_, met| cx.now.since(met.heard) < fail_after * MET_LASTS);
@@ -311,12 +270,17 @@ impl Rmp {
 
     /// Starts a ring with a new id, whose log continues this node's.
     pub(super) fn found(&mut self, cx: &mut Context, list: List) {
-        let ring = RingId(cx.rng.random_range(1..=u64::MAX));
+        let ring = match self.identity.ring.or(self.founding.earlier) {
+            Some(old) if list.recovered => old.successor(cx.rng.random()),
+            _ => RingId(cx.rng.random_range(1..=u64::MAX)),
+        };
         tracing::info!(%ring, voters = ?list.voter_names(), "founding a ring");
         let mut identity = self.identity.clone();
         self.remember_leaving(&mut identity);
         self.identity = Identity { ring: Some(ring), ..identity };
         self.founding.met.clear();
+        // The old ring may have got further, but those seqs now mean something else.
+        self.stability.ring_settled = None;
         self.raise_promise(cx, self.next_epoch());
         self.store_identity();
         self.open_ring(cx, list);

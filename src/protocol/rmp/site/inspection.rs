@@ -1,4 +1,4 @@
-//! What the model checker reads of a site.
+//! What the model checker and the simulator read of a site.
 
 use super::Rmp;
 use crate::model::{Epoch, Seq};
@@ -12,6 +12,15 @@ impl Rmp {
 
     pub fn promise(&self) -> Epoch {
         self.identity.promise
+    }
+
+    /// Whether its own log shows that the ring has something to lose.
+    pub fn has_used_log(&self) -> bool {
+        self.log.settled_state().used
+    }
+
+    pub fn knows_used_ring(&self) -> bool {
+        self.identity.knows_used_ring
     }
 
     pub fn committed(&self) -> Seq {

@@ -13,6 +13,8 @@ use crate::wire::proto::rmp::frame::Kind;
 // These are multiples of `ring.fail_after`.
 const ASK_EVERY: u32 = 3;
 const WELCOME_LASTS: u32 = 10;
+/// Longer than a dead member stays in a working ring.
+const NAMESAKE_LASTS: u32 = 5;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Joining {
@@ -38,13 +40,27 @@ impl Rmp {
             .find(|voter| voter.name == self.settings.name && voter.id != self.me.id)
     }
 
+    /// Whether the voter of this node's name is at work, and so is no earlier id of this node.
+    pub(super) fn is_name_taken(&self, now: Time) -> bool {
+        let has_lasted = now >= self.founding.started + self.patience() * NAMESAKE_LASTS;
+        let is_member = self.namesake().is_some_and(|voter| self.list().in_ring(voter.id));
+        is_member && has_lasted && self.ring_is_alive(now)
+    }
+
+    /// Whether this node has yet to take over the vote that it had under an earlier id.
+    pub(super) fn is_replacing(&self, now: Time) -> bool {
+        let is_due = self.namesake().is_some() || (self.joining.replacing && !self.is_voter());
+        is_due && !self.wants_out_of_roster() && !self.is_name_taken(now)
+    }
+
     fn wants_place(&self, now: Time) -> bool {
         if self.is_member() || self.wants_out_of_roster() || self.membership.stopping {
             return false;
         }
-        let vacancy =
-            self.list().voters.len() < self.settings.voters || self.overdue_voter(now).is_some();
-        self.is_voter() || self.insists() || vacancy
+        let vacancy = self.list().voters.len() < self.settings.voters
+            || self.silent_voter(now, self.settings.replace_after).is_some();
+        // A ring that gives way to another must not grow past it.
+        self.is_voter() || (!self.is_outranked() && (self.insists() || vacancy))
     }
 
     fn insists(&self) -> bool {
@@ -58,7 +74,7 @@ impl Rmp {
         let disk_keeps_up = self.journal.backlog() <= self.settings.limits.backlog / 4
             && !self.is_disk_stuck(cx.now);
         if self.is_member()
-            || !self.has_quorum(cx.now)
+            || !self.can_commit(cx.now)
             || !disk_keeps_up
             || self.is_unfit()
             || self.catch_up.is_active()

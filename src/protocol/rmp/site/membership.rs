@@ -1,6 +1,6 @@
 //! Changes of the ring and the roster, which the token site appends to the log (rule 7).
 
-use std::cmp::Reverse;
+use std::cmp::{Ordering, Reverse};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use super::Rmp;
 use crate::model::{MAX_VOTERS, NodeId, Position, Seq, Time};
 use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::queue::Ack;
-use crate::protocol::rmp::{List, Member, Role};
+use crate::protocol::rmp::{List, Member, Role, Settings};
 use crate::protocol::{Context, Retry, doubled};
 use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
@@ -34,6 +34,8 @@ pub(super) struct Membership {
     /// This node is shutting down, or has been told to give up its vote.
     pub stopping: bool,
     pub left: bool,
+    /// When the roster grew, if it has not shrunk since. The new voter may stand in for a silent one.
+    grew: Option<Time>,
     farewell: Option<Farewell>,
     retry: Retry,
 }
@@ -110,6 +112,11 @@ impl Rmp {
         } else if let Some(farewell) = &mut self.membership.farewell {
             farewell.awaited.retain(|&id| list.in_ring(id));
         }
+        match list.voters.len().cmp(&self.list().voters.len()) {
+            Ordering::Greater => self.membership.grew = Some(now),
+            Ordering::Less => self.membership.grew = None,
+            Ordering::Equal => {}
+        }
         for voter in &list.voters {
             self.heard.entry(voter.id).or_insert(now);
         }
@@ -165,7 +172,7 @@ impl Rmp {
         applicants.retain(|_, applicant| fresh(applicant.heard));
         departures.retain(|_, departure| fresh(departure.heard));
         let mut list =
-            self.departure().or_else(|| self.admission(now)).or_else(|| self.dismissal(now))?;
+            self.departure().or_else(|| self.dismissal(now)).or_else(|| self.admission(now))?;
         list.recovered = false;
         Some(list)
     }
@@ -222,10 +229,16 @@ impl Rmp {
                     self.is_silent(now, namesake.id, self.settings.fail_after * NAMESAKE_SILENCE);
                 return gone.then(|| list.without(namesake.id, true)).flatten();
             }
-            let replaces =
-                self.overdue_voter(now).is_some() && list.voters.len() <= self.fewest_voters();
-            if !join.insist && !replaces && list.voters.len() >= self.settings.voters {
+            let silent = self.silent_voter(now, self.settings.replace_after);
+            let target = self.settings.voters.max(self.fewest_voters());
+            let has_place = list.voters.len() < self.settings.voters
+                || (silent.is_some() && list.voters.len() <= target);
+            if !join.insist && !has_place {
                 return None;
+            }
+            // Only a roster that cannot grow loses the silent voter first.
+            if list.voters.len() == MAX_VOTERS {
+                return list.without(silent?, true);
             }
         }
         let mut list = List::clone(list);
@@ -234,19 +247,20 @@ impl Rmp {
     }
 
     fn dismissal(&self, now: Time) -> Option<List> {
-        let overdue =
-            self.overdue_voter(now).filter(|_| self.list().voters.len() > self.fewest_voters())?;
-        self.list().without(overdue, true)
+        let Settings { replace_after, forget_after, .. } = self.settings;
+        let replaced = self.membership.grew.and_then(|grew| self.silent_voter(grew, replace_after));
+        let overdue = replaced.or_else(|| self.silent_voter(now, forget_after))?;
+        self.list().without(overdue, true).filter(|list| list.voters.len() >= self.fewest_voters())
     }
 
     fn fewest_voters(&self) -> usize {
         self.settings.expect.unwrap_or(0).max(self.list().expect)
     }
 
-    /// A voter that has been silent for `forget_after`.
-    pub(super) fn overdue_voter(&self, now: Time) -> Option<NodeId> {
+    /// A voter that had been silent for `time` at `now`, and still is.
+    pub(super) fn silent_voter(&self, now: Time, time: Duration) -> Option<NodeId> {
         let mut voters = self.list().voters.iter().map(|voter| voter.id);
-        voters.find(|&id| id != self.me.id && self.is_silent(now, id, self.settings.forget_after))
+        voters.find(|&id| id != self.me.id && self.is_silent(now, id, time))
     }
 
     fn is_silent(&self, now: Time, voter: NodeId, time: Duration) -> bool {
@@ -270,7 +284,7 @@ impl Rmp {
         let lingers =
             (self.membership.stopping || self.membership.left) && !self.has_said_farewell();
         if !(leaves || lingers)
-            || !self.has_quorum(cx.now)
+            || !self.can_commit(cx.now)
             || !self.membership.retry.fire(
                 cx,
                 self.round_trip.timeout(),

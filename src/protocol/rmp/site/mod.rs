@@ -19,6 +19,7 @@ mod quorum;
 mod reformation;
 mod relaying;
 mod repair;
+mod rivalry;
 mod stability;
 mod status;
 #[cfg(test)]
@@ -39,6 +40,7 @@ pub use publishing::Ticket;
 pub use status::{Stats, Status};
 
 use super::arrivals::Arrivals;
+use super::backfill::Backfill;
 use super::journal::Journal;
 use super::log::Log;
 use super::mode::Mode;
@@ -49,7 +51,8 @@ use super::round_trip::RoundTrip;
 use super::subscription::Feed;
 use super::watch::Watch;
 use super::{
-    CommandError, Identity, Job, List, Member, Outcome, Read, Settings, Start, Subscription,
+    CommandError, Holdings, Identity, Job, List, Member, Outcome, Read, Settings, Start,
+    Subscription,
 };
 use crate::model::{NodeId, Position, RingId, Seq, Time};
 use crate::protocol::Context;
@@ -72,8 +75,7 @@ pub struct Rmp {
     identity: Identity,
     log: Log,
     journal: Journal,
-    /// The oldest seq on disk.
-    first: Seq,
+    backfill: Backfill,
 
     mode: Mode,
     /// How often the mode table has been consulted, which numbers the lines of a trace.
@@ -99,6 +101,7 @@ pub struct Rmp {
     reformation: reformation::Reformation,
     quorum: quorum::Quorum,
     founding: founding::Founding,
+    rivalry: rivalry::Rivalry,
     joining: joining::Joining,
     membership: membership::Membership,
     command: Option<commands::Running>,
@@ -154,19 +157,31 @@ impl Rmp {
             Kind::Welcome(_) => self.handle_welcome(cx.now, peer.id),
             Kind::Depart(depart) => self.handle_depart(cx, from, depart),
             Kind::Fetch(fetch) => self.handle_fetch(cx, peer.id, fetch),
+            Kind::Recall(recall) => self.handle_recall(cx, peer.id, &recall),
+            Kind::Piece(piece) if piece.recalled => {
+                let (patience, store) = (self.patience(), (&self.log, &mut self.journal));
+                self.backfill.handle_piece(cx.now, store, (peer.id, piece), patience);
+            }
             Kind::Piece(piece) => self.handle_piece(cx, peer.id, piece),
             Kind::More(more) => self.handle_more(cx.now, peer.id, &more),
             Kind::Check(check) => self.handle_check(peer.id, check),
             Kind::Checked(checked) => self.handle_checked(peer.id, checked),
+            Kind::Rumour(rumour) => self.handle_rumour(cx.now, rumour),
         }
     }
 
-    /// The first `jobs` jobs are on disk, which now holds the log from `first` on.
-    pub fn handle_synced(&mut self, jobs: u64, first: Seq, wants_snapshot: bool) {
-        self.journal.handle_synced(jobs);
-        self.first = self.first.max(first);
+    /// The first `jobs` jobs are on disk, which now has these `holdings`.
+    pub fn handle_synced(&mut self, jobs: u64, holdings: Holdings, wants_snapshot: bool) {
+        self.journal.handle_synced(jobs, holdings);
         if wants_snapshot && !self.retired {
             self.journal.offer_snapshot(&self.log);
+        }
+    }
+
+    /// Has the disk check a little more of the log.
+    pub fn scrub(&mut self) {
+        if !self.retired {
+            self.journal.scrub(self.log.settled().seq);
         }
     }
 
@@ -182,6 +197,7 @@ impl Rmp {
         self.drive_reformation(cx);
         self.advance_marks();
         self.drive_relaying(cx);
+        self.drive_rivalry(cx);
         self.drive_quorum(cx);
         self.drive_publishing(cx);
         self.drive_departure(cx);
@@ -191,11 +207,19 @@ impl Rmp {
         }
         self.drive_repair(cx);
         self.drive_catch_up(cx);
+        self.drive_backfill(cx);
         self.drive_joining(cx);
         self.drive_command(cx);
         self.drive_barriers(cx);
         self.tell_followers(cx);
         cx.due(self.token_deadline());
+    }
+
+    fn drive_backfill(&mut self, cx: &mut Context) {
+        let (me, patience) = (self.me.id, self.patience());
+        let voters = self.log.list().voters.iter().map(|voter| voter.id).filter(|&id| id != me);
+        let request = self.backfill.poll(cx, (&self.log, &self.journal), voters, patience);
+        request.into_iter().for_each(|(peer, kind)| self.send(Destination::Node(peer), kind));
     }
 
     /// Frees what has gone stale. It needs no timer: an idle site has nothing to free.
@@ -228,7 +252,7 @@ impl Rmp {
     }
 
     pub fn read(&self, now: Time, subscription: &mut Subscription) -> Read {
-        subscription.read(&self.feed(self.has_quorum(now)))
+        subscription.read(&self.feed(self.can_commit(now)))
     }
 
     fn feed(&self, up_to_date: bool) -> Feed<'_> {
@@ -236,7 +260,8 @@ impl Rmp {
             ring: self.identity.ring.unwrap_or_default(),
             boot: self.me.boot,
             log: &self.log,
-            first: self.first,
+            holdings: self.journal.holdings(),
+            backfill: &self.backfill,
             arrivals: &self.arrivals,
             ring_settled: self.stability.ring_settled,
             up_to_date,
@@ -245,6 +270,14 @@ impl Rmp {
 
     pub fn id(&self) -> NodeId {
         self.me.id
+    }
+
+    pub fn ring(&self) -> Option<RingId> {
+        self.identity.ring
+    }
+
+    pub fn name(&self) -> &str {
+        &self.settings.name
     }
 
     pub fn head(&self) -> Position {
@@ -312,6 +345,11 @@ impl Rmp {
 
     /// Whether what this site publishes now can be expected to commit.
     pub fn has_quorum(&self, now: Time) -> bool {
+        self.can_commit(now) && !self.is_outranked()
+    }
+
+    /// Whether the ring works, though it may be giving way to another.
+    fn can_commit(&self, now: Time) -> bool {
         let follows = if self.hears_token(now) {
             self.has_committed_epoch()
         } else {

@@ -19,6 +19,9 @@ pub(super) struct Quorum {
     /// While entries wait to be committed: how far the log is, and since when.
     waiting: Option<(Seq, Time)>,
     outage: Option<Outage>,
+    was_outranked: bool,
+    /// Whether this run of the node has once had, with a quorum, all that its ring had settled.
+    pub has_caught_up: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -30,7 +33,13 @@ struct Outage {
 impl Quorum {
     pub fn new(now: Time) -> Self {
         let outage = Some(Outage { since: now, logged: false });
-        Self { sighting: Sighting::default(), waiting: None, outage }
+        Self {
+            sighting: Sighting::default(),
+            waiting: None,
+            outage,
+            was_outranked: false,
+            has_caught_up: false,
+        }
     }
 }
 
@@ -83,9 +92,11 @@ impl Rmp {
         self.quorum.waiting =
             (known > committed || awaits_acks).then(|| earlier.unwrap_or((committed, cx.now)));
 
-        if self.has_quorum(cx.now) {
+        self.log_rivalry();
+        if self.can_commit(cx.now) {
             self.sighting_ends().into_iter().chain(self.stalls_at()).for_each(|at| cx.wake_at(at));
             self.reformation.note_success();
+            self.quorum.has_caught_up |= known == self.log.head().seq;
             if let Some(Outage { since, logged: true }) = self.quorum.outage.take() {
                 tracing::info!("this node has a quorum again, after {:.1?}", cx.now.since(since));
             }
@@ -102,6 +113,15 @@ impl Rmp {
         } else if !outage.logged && cx.due(outage.since + self.roll_call()) {
             tracing::warn!("{}", self.why_no_quorum(cx.now));
             self.quorum.outage = Some(Outage { logged: true, ..outage });
+        }
+    }
+
+    fn log_rivalry(&mut self) {
+        let is_outranked = self.is_outranked();
+        match (std::mem::replace(&mut self.quorum.was_outranked, is_outranked), is_outranked) {
+            (false, true) => self.rival_warning().iter().for_each(|it| tracing::error!("{it}")),
+            (true, false) => tracing::info!("this ring no longer gives way to another"),
+            _ => {}
         }
     }
 

@@ -41,7 +41,8 @@ impl Relaying {
 impl Rmp {
     pub(super) fn announcement(&self) -> pb::Announce {
         let (head, settled) = (self.log.head().into(), self.log.settled().seq.0);
-        pb::Announce { head, settled, used: self.is_used(), ..pb::Announce::default() }
+        let (used, outranked) = (self.is_used(), self.is_outranked());
+        pb::Announce { head, settled, used, outranked, ..pb::Announce::default() }
     }
 
     /// An announcement with the route, if any, that this site can offer to `peer`.
@@ -49,7 +50,7 @@ impl Rmp {
         let tree = &self.relaying.tree;
         let hops = tree.hops().or(self.hears_token(now).then_some(0));
         let willing =
-            self.has_quorum(now) && tree.has_room_for(peer) && tree.upstream() != Some(peer);
+            self.can_commit(now) && tree.has_room_for(peer) && tree.upstream() != Some(peer);
         let route = hops.zip(self.quorum.sighting.seen()).filter(|_| willing);
         let route = route.map(|(hops, seen)| pb::Route {
             hops,
@@ -86,7 +87,6 @@ impl Rmp {
         peer: NodeId,
         announce: pb::Announce,
     ) {
-        self.founding.used |= announce.used;
         let (settled, own) = (Seq(announce.settled), self.log.settled().seq);
         let via = if announce.to_group { Via::Multicast } else { Via::Unicast };
         self.note_ring_settled(settled);
@@ -116,7 +116,7 @@ impl Rmp {
         if self.log.contains(head) {
             self.learn_settled(settled.min(head.seq), true);
         }
-        if self.relaying.lead.is_none_or(|(_, lead)| Position::from(lead.head) <= head) {
+        if self.relaying.lead.as_ref().is_none_or(|(_, lead)| Position::from(lead.head) <= head) {
             self.relaying.lead = Some((peer, announce));
         }
     }
@@ -128,9 +128,10 @@ impl Rmp {
             self.relaying.tree.detach();
         }
         if hears_token || votes {
-            // A site that has an upstream by the time it misses the token goes on without a break.
-            let has_upstream = self.relaying.tree.upstream().is_some();
-            self.relaying.caught_up = has_upstream && self.has_committed_epoch();
+            // A member that misses the token goes on without a break only if it has an upstream. A
+            // listener has until its sighting lapses to find one.
+            let may_go_on = self.relaying.tree.upstream().is_some() || !self.is_member();
+            self.relaying.caught_up = may_go_on && self.has_committed_epoch();
             self.relaying.lead = None;
         } else {
             self.follow_lead();

@@ -22,6 +22,10 @@ pub struct Status {
     pub head: Seq,
     /// The oldest seq that is retained.
     pub first: Seq,
+    /// Whether older entries are still being fetched from peers.
+    pub backfilling: bool,
+    /// Whether it has yet to take over the vote that it had under an earlier id.
+    pub replacing: bool,
     pub list: Arc<List>,
     /// The voters that are out of the ring or, without a ring, that do not answer.
     pub missing: Vec<String>,
@@ -38,6 +42,11 @@ pub enum Warning {
     Founding { met: usize, expect: usize },
     #[error("no ring heard; check the network and the key, or set `ring.expect` to found one")]
     NoRing,
+    #[error(
+        "this node has been in a ring but has no log now, so it waits for that ring and founds no \
+         other; if no other node has the log either, run `redy ring recover` on one"
+    )]
+    AwaitsRing,
     #[error(
         "no quorum: {needed} of the voters {} must be running and in touch, and nothing is heard \
          from {}; if too many are gone for good, see `redy ring recover`",
@@ -77,6 +86,22 @@ pub enum Warning {
          node of the ring that is to give up its log"
     )]
     OtherRing { ring: RingId, node: Arc<str> },
+    #[error(
+        "STOPPED: {node} is in another ring ({ring}), which is larger or was recovered from this \
+         one, so only that one confirms messages; this node keeps its log and takes `--queue`; run \
+         `redy ring adopt` on each node of this ring to join that one"
+    )]
+    Outranked { ring: RingId, node: Arc<str> },
+    #[error(
+        "this node has a new id, and takes over the vote of the earlier {0} once the ring has a \
+         quorum without that one; do not wipe or remove another node until this warning has gone"
+    )]
+    Replacing(Arc<str>),
+    #[error(
+        "older entries are still being fetched from other nodes; do not wipe or remove another \
+         node until this warning has gone"
+    )]
+    Backfilling,
     #[error("a running voter is also named {0}, so this node only listens; change `node.name`")]
     NameTaken(Arc<str>),
     #[error(
@@ -137,7 +162,9 @@ impl Rmp {
             epoch,
             committed: self.log.committed(),
             head: self.log.head().seq,
-            first: self.first,
+            first: self.journal.holdings().first(),
+            backfilling: self.is_backfilling(now),
+            replacing: self.is_replacing(now),
             list: self.list().clone(),
             missing: self.missing_voters(now),
             token: self.queue.latest().filter(|_| self.hears_token(now)).map(|ack| ack.next.id),
@@ -147,29 +174,47 @@ impl Rmp {
     }
 
     pub fn warnings(&self, now: Time) -> Vec<Warning> {
-        let (list, backlog) = (self.list(), self.journal.backlog());
+        let backlog = self.journal.backlog();
         let absent = self.missing_voters(now);
         let ring = match self.settings.expect {
+            _ if self.log.is_empty() && self.identity.knows_used_ring => Some(Warning::AwaitsRing),
             Some(expect) if self.log.is_empty() => Some(Warning::Founding {
                 met: self.founding.candidates(&self.settings.name),
                 expect,
             }),
             None if self.log.is_empty() => Some(Warning::NoRing),
-            _ if !self.has_quorum(now) => Some(self.why_no_quorum(now)),
+            _ if !self.can_commit(now) => Some(self.why_no_quorum(now)),
             _ => (!absent.is_empty()).then_some(Warning::Absent(absent)),
         };
-        let rival = self.rival(now).filter(|rival| Some(rival.ring) != self.identity.ring);
-        let namesake = self.namesake().filter(|voter| list.in_ring(voter.id));
+        let name = || self.settings.name.clone();
         let unreachable = Some(self.unreachable_members(now)).filter(|names| !names.is_empty());
         let warnings = [
             ring,
             self.pace_warning(now),
-            rival.map(|rival| Warning::OtherRing { ring: rival.ring, node: rival.node.clone() }),
-            namesake.map(|voter| Warning::NameTaken(voter.name.clone())),
+            self.rival_warning(),
+            self.is_name_taken(now).then(|| Warning::NameTaken(name())),
+            self.is_replacing(now).then(|| Warning::Replacing(name())),
+            self.is_backfilling(now).then_some(Warning::Backfilling),
             unreachable.map(Warning::Unreachable),
             (backlog > self.settings.limits.backlog / 2).then_some(Warning::SlowDisk(backlog)),
         ];
         warnings.into_iter().flatten().collect()
+    }
+
+    /// A ring may commit what this node publishes well before the node has all of the log.
+    fn is_backfilling(&self, now: Time) -> bool {
+        self.backfill.is_busy(&self.log, &self.journal)
+            || (self.can_commit(now) && !self.quorum.has_caught_up)
+    }
+
+    /// That another used ring is within reach.
+    pub fn rival_warning(&self) -> Option<Warning> {
+        let rival = self.rivalry.rivals.foremost()?;
+        let (ring, node) = (rival.ring, rival.node.clone());
+        Some(match rival.outranks() {
+            true => Warning::Outranked { ring, node },
+            false => Warning::OtherRing { ring, node },
+        })
     }
 
     fn pace_warning(&self, now: Time) -> Option<Warning> {

@@ -200,6 +200,7 @@ impl Rmp {
             park: quiet as usize >= members.len(),
             round_trip: self.round_trip.smoothed(),
             used: self.log.state().used,
+            outranked: self.is_outranked(),
             fail_after: Some(self.pace.median(self.list(), self.me.id)),
             need: Some(self.pace.need()),
             stored: self.reports_for_ack(),

@@ -76,7 +76,7 @@ fn a_silent_voter_is_dropped_but_never_below_expect() {
 
 #[test]
 fn a_silent_voter_is_replaced_by_a_listener() {
-    let brief = |site| Settings { forget_after: Duration::from_secs(5), ..settings(site, 3) };
+    let brief = |site| Settings { replace_after: Duration::from_secs(5), ..settings(site, 3) };
     let mut script = Script::new((A..=D).map(brief));
     script.run(1000);
     assert!(!script.rmp(D).is_voter());

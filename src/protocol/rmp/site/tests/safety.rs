@@ -439,12 +439,13 @@ fn rule_9_a_node_returns_under_a_new_id_to_a_ring_whose_log_it_set_aside() {
 }
 
 #[test]
-fn rule_10_rings_with_messages_never_mix_and_both_raise_an_alarm() {
+fn rule_10_rings_with_messages_never_mix_and_both_raise_an_alarm_and_one_goes_on() {
     let script = two_rings([true, true]);
-    for (site, own) in [(A, "a"), (B, "b")] {
-        assert_eq!(script.sites[site].delivered, [own]);
-        assert!(matches!(script.rmp(site).warnings(script.now)[..], [Warning::OtherRing { .. }]));
-    }
+    assert_eq!([A, B].map(|site| script.sites[site].delivered.clone()), [["a"], ["b"]]);
+    let (winner, loser) = if script.rmp(A).has_quorum(script.now) { (A, B) } else { (B, A) };
+    assert!(script.rmp(winner).has_quorum(script.now) && !script.rmp(loser).has_quorum(script.now));
+    assert!(matches!(script.rmp(winner).warnings(script.now)[..], [Warning::OtherRing { .. }]));
+    assert!(matches!(script.rmp(loser).warnings(script.now)[..], [Warning::Outranked { .. }]));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use rand::SeedableRng;
 use super::super::*;
 use crate::model::{BootId, Qos, Rng};
 use crate::protocol::rmp::{
-    Batch, Delivery, Entry, Limits, OutboxJob, PublisherId, Receipt, Role, Submission,
+    Batch, Delivery, Entry, Holdings, Limits, OutboxJob, PublisherId, Receipt, Role, Submission,
 };
 
 pub const A: usize = 0;
@@ -65,6 +65,7 @@ pub fn settings(site: usize, expect: usize) -> Settings {
         voters: expect,
         expect: Some(expect),
         fail_after: Duration::from_millis(300),
+        replace_after: Duration::from_secs(3600),
         forget_after: Duration::from_secs(3600),
         limits: Limits::default(),
     }
@@ -85,7 +86,7 @@ impl Site {
         let stored = Boot {
             identity: identity.clone(),
             log,
-            first: Seq(1),
+            holdings: Holdings::default(),
             outbox: None,
             boot,
             frame_room: 1345,
@@ -119,10 +120,14 @@ impl Site {
                 Job::Append(entry) => self.entries.push(entry),
                 Job::Truncate(keep) => self.entries.retain(|entry| entry.first <= keep.seq),
                 Job::Replace(identity) => (self.identity, self.entries) = (identity, Vec::new()),
-                Job::Settled(_) | Job::Snapshot(_) | Job::Install(_) => {}
+                Job::Settled(_)
+                | Job::Snapshot(_)
+                | Job::Install(_)
+                | Job::Fill(_)
+                | Job::Scrub => {}
             }
         }
-        self.rmp.handle_synced(self.synced, Seq(1), false);
+        self.rmp.handle_synced(self.synced, Holdings::default(), false);
     }
 
     fn read(&mut self, now: Time) {

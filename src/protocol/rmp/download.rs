@@ -1,0 +1,121 @@
+//! Gets one excerpt of the log from one peer, piece by piece.
+
+use std::time::Duration;
+
+use prost::Message as _;
+
+use super::Malformed;
+use super::assembly::{Assembly, within_budget};
+use super::round_trip::RoundTrip;
+use crate::model::{NodeId, Time};
+use crate::protocol::{Context, Retry};
+use crate::wire::proto::rmp as pb;
+
+/// The most that is sent for one request. It fits a socket's smallest usual buffer.
+pub const WINDOW: usize = 96 * 1024;
+
+/// Room for the largest snapshot, or for an excerpt that ends in the largest entry.
+const MAX_EXCERPT: usize = 16 << 20;
+
+/// After this many requests without an answer, the excerpt is given up, and then the peer.
+const EXCERPT_ATTEMPTS: u32 = 4;
+const PEER_ATTEMPTS: u32 = 7;
+
+#[derive(Clone, Debug)]
+pub struct Download {
+    pub peer: NodeId,
+    retry: Retry,
+    asked: Option<Time>,
+    excerpt: Option<Incoming>,
+}
+
+#[derive(Clone, Debug)]
+struct Incoming {
+    id: u64,
+    parts: Assembly,
+    /// Where the last request ends. When that byte arrives, the rest has come or is lost.
+    expected: usize,
+}
+
+/// What is to be done next.
+pub enum Step {
+    /// Ask for an excerpt.
+    Begin,
+    More(pb::More),
+    GiveUp,
+}
+
+/// What a piece has brought.
+pub enum Gain {
+    Nothing,
+    Part,
+    Whole(Result<pb::Excerpt, Malformed>),
+}
+
+impl Download {
+    pub fn new(peer: NodeId) -> Self {
+        Self { peer, retry: Retry::default(), asked: None, excerpt: None }
+    }
+
+    /// Whether the peer owes an answer.
+    pub fn is_waiting(&self) -> bool {
+        self.asked.is_some()
+    }
+
+    /// `round_trip` is from a request to its first answer. The peer gets at least `patience`.
+    pub fn poll(
+        &mut self,
+        cx: &mut Context,
+        round_trip: &RoundTrip,
+        patience: Duration,
+    ) -> Option<Step> {
+        if !self.retry.fire(cx, round_trip.timeout(), patience) {
+            return None;
+        }
+        // A link may hold the large answers for far longer than the small requests.
+        let is_overdue = cx.now.since(*self.asked.get_or_insert(cx.now)) >= patience;
+        if is_overdue && self.retry.attempts() > PEER_ATTEMPTS {
+            cx.wake_at(cx.now);
+            return Some(Step::GiveUp);
+        }
+        self.excerpt.take_if(|_| is_overdue && self.retry.attempts() > EXCERPT_ATTEMPTS);
+        let Some(Incoming { id, parts, expected }) = &mut self.excerpt else {
+            return Some(Step::Begin);
+        };
+        let ranges = parts.holes(parts.size());
+        let served = within_budget(&ranges, parts.size(), &mut { WINDOW });
+        *expected = served.last().map_or(0, |range| range.end);
+        Some(Step::More(pb::More { excerpt: *id, ranges, recalled: false }))
+    }
+
+    pub fn handle_piece(
+        &mut self,
+        now: Time,
+        piece: pb::Piece,
+        round_trip: &mut RoundTrip,
+        patience: Duration,
+    ) -> Gain {
+        let fragment = piece.fragment.filter(|fragment| fragment.size as usize <= MAX_EXCERPT);
+        let Some(fragment) = fragment else { return Gain::Nothing };
+        // The peer keeps only its latest excerpt, so a new one displaces an unfinished one.
+        self.excerpt.take_if(|incoming| incoming.id != piece.excerpt);
+        let size = fragment.size as usize;
+        let incoming = self.excerpt.get_or_insert_with(|| Incoming {
+            id: piece.excerpt,
+            parts: Assembly::new(size),
+            expected: size.min(WINDOW),
+        });
+        if !incoming.parts.insert(&fragment) {
+            return Gain::Nothing;
+        }
+        if let Some(asked) = self.asked.take() {
+            round_trip.sample(now.since(asked).min(round_trip.timeout() * 2).min(patience));
+        }
+        let end_of_request = fragment.offset as usize + fragment.bytes.len() == incoming.expected;
+        self.retry = Retry::at(if end_of_request { now } else { now + round_trip.timeout() });
+        if !incoming.parts.is_complete() {
+            return Gain::Part;
+        }
+        Gain::Whole(pb::Excerpt::decode(incoming.parts.take()).map_err(|_| Malformed("excerpt")))
+    }
+}

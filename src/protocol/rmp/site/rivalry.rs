@@ -1,0 +1,141 @@
+//! Talks with the nodes of other rings, and tells this ring what they say (rule 10).
+
+use std::time::Duration;
+
+use super::Rmp;
+use crate::model::{MAX_NAME, RingId, Time};
+use crate::protocol::rmp::pace::micros;
+use crate::protocol::rmp::rivals::{RENEW_AFTER, Rivals, Standing};
+use crate::protocol::{Context, Retry};
+use crate::wire::proto::rmp::frame::Kind;
+use crate::wire::proto::{decode_address, encode_address, rmp as pb};
+use crate::wire::{Destination, Peer};
+
+/// The least time between two greetings that nothing but a stranger's frame has led to, in
+/// multiples of `ring.fail_after`.
+const GREET_EVERY: u32 = 3;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Rivalry {
+    pub rivals: Rivals,
+    /// The subsystem that this node is a member of.
+    subsystem: Option<String>,
+    greeted: Option<Time>,
+    renewal: Retry,
+}
+
+impl Rivalry {
+    pub fn renew_now(&mut self) {
+        self.renewal = Retry::default();
+    }
+}
+
+impl Rmp {
+    /// Has this node tell other rings that it runs a subsystem.
+    pub fn set_subsystem(&mut self, name: &str) {
+        self.rivalry.subsystem = Some(name.to_owned());
+    }
+
+    /// Whether this node's subsystem is at work in a ring that this one gives way to.
+    pub fn is_subsystem_run_elsewhere(&self) -> bool {
+        self.rivalry.subsystem.as_ref().is_some_and(|name| self.rivalry.rivals.run(name))
+    }
+
+    pub(super) fn is_outranked(&self) -> bool {
+        self.rivalry.rivals.outrank()
+    }
+
+    fn standing(&self) -> Standing {
+        let ring = self.identity.ring.unwrap_or_default();
+        let state = self.log.settled_state();
+        let voters = if self.rivalry.rivals.supersede(ring) { 0 } else { state.list.voters.len() };
+        let length = u64::BITS - state.position.seq.0.leading_zeros();
+        Standing { voters: voters as u32, publishers: state.publishers() as u32, length }
+    }
+
+    fn judge_rivals(&mut self) {
+        let was_outranked = self.is_outranked();
+        let own = self.standing();
+        self.rivalry.rivals.judge(self.identity.ring.unwrap_or_default(), own);
+        if self.is_outranked() != was_outranked {
+            self.rivalry.renew_now();
+        }
+    }
+
+    /// A frame has come from a node of another ring, which says whether that is `used`, or does not.
+    pub(super) fn meet_rival(
+        &mut self,
+        now: Time,
+        peer: &Peer,
+        ring: RingId,
+        kind: &Kind,
+        used: Option<bool>,
+    ) {
+        let announce = if let Kind::Announce(announce) = kind { Some(announce) } else { None };
+        // One that has nothing to lose is about to dissolve, and is no cause for alarm.
+        if used == Some(true) {
+            let standing = announce.and_then(|it| it.standing.clone());
+            let (node, address) = (peer.name.to_string(), encode_address(peer.address));
+            let rumour = pb::Rumour { ring: ring.0, standing, node, address, age_millis: 0 };
+            self.handle_rumour(now, rumour);
+        }
+        let pause = self.settings.fail_after * GREET_EVERY;
+        let is_quiet = self.rivalry.greeted.is_none_or(|at| now.since(at) > pause);
+        // Hundreds of listeners may hear one multicast, so they leave that to the voters.
+        let is_for_this_node = announce.is_some_and(|it| !it.to_group || !self.hears_token(now));
+        if announce.is_some_and(|announce| announce.ask) {
+            self.greet(now, Destination::Node(peer.id), false);
+        } else if is_quiet && (self.is_voter() || is_for_this_node) {
+            self.rivalry.greeted = Some(now);
+            self.greet(now, Destination::Node(peer.id), true);
+        }
+    }
+
+    pub(super) fn handle_rumour(&mut self, now: Time, rumour: pb::Rumour) {
+        let (ring, fail_after) = (RingId(rumour.ring), self.settings.fail_after);
+        let said = now - Duration::from_millis(rumour.age_millis.into());
+        let subsystem = rumour.standing.as_ref().map_or(0, |it| it.subsystem.len());
+        let is_sound =
+            Some(ring) != self.identity.ring && rumour.node.len().max(subsystem) <= MAX_NAME;
+        let Some(address) = decode_address(&rumour.address).filter(|_| is_sound) else { return };
+        let rival = self.rivalry.rivals.meet(said, ring, (rumour.node.as_str().into(), address));
+        let Some((rival, standing)) = rival.zip(rumour.standing.as_ref()) else { return };
+        if !rival.note(said, standing, fail_after) {
+            return;
+        }
+        self.judge_rivals();
+        // Those who heard it from another voter have no need of it from this one.
+        let is_first_hand = rumour.age_millis == 0;
+        let upstream = self.relaying.tree.upstream().filter(|_| is_first_hand);
+        let tree = self.relaying.tree.followers().chain(upstream).map(Destination::Node);
+        let receivers = Vec::from_iter(tree.chain(is_first_hand.then_some(Destination::Voters)));
+        let age_millis = micros(now.since(said)) / 1000 + 1;
+        for to in receivers {
+            self.send(to, Kind::Rumour(pb::Rumour { age_millis, ..rumour.clone() }));
+        }
+    }
+
+    pub(super) fn drive_rivalry(&mut self, cx: &mut Context) {
+        let fail_after = self.settings.fail_after;
+        let Some(lapse) = self.rivalry.rivals.expire(cx.now, fail_after) else { return };
+        cx.wake_at(lapse);
+        let speaks = self.is_voter() || self.rivalry.subsystem.is_some() || self.command.is_some();
+        if self.rivalry.renewal.fire(cx, fail_after / 4, fail_after * RENEW_AFTER) {
+            self.judge_rivals();
+            let addresses = Vec::from_iter(self.rivalry.rivals.iter().map(|rival| rival.address));
+            for address in addresses.into_iter().filter(|_| speaks) {
+                self.greet(cx.now, Destination::Address(address), true);
+            }
+        }
+    }
+
+    /// Tells a node of another ring, or of none, what this one's log holds.
+    pub(super) fn greet(&mut self, now: Time, to: Destination, ask: bool) {
+        let standing = (self.can_commit(now) && self.is_used()).then(|| {
+            let Standing { voters, publishers, length } = self.standing();
+            let subsystem = self.rivalry.subsystem.clone().filter(|_| !self.is_outranked());
+            pb::Standing { voters, publishers, length, subsystem: subsystem.unwrap_or_default() }
+        });
+        self.send(to, Kind::Announce(pb::Announce { ask, standing, ..self.announcement() }));
+    }
+}

@@ -1,0 +1,43 @@
+//! Keeps artifacts from taking the room that the log needs.
+
+use std::io::{self, ErrorKind};
+
+use bytesize::ByteSize;
+
+use crate::storage::{Disk, File, log};
+
+/// Content up to this size, which any rules file is, may always try its luck.
+const SMALL: u64 = 256 << 10;
+
+#[derive(Debug, Default)]
+pub struct Room {
+    /// What the log and the outbox may come to.
+    pub promised: u64,
+    /// What must stay free, as of the start of the latest transfer.
+    floor: u64,
+}
+
+impl Room {
+    /// Works out what must stay free. If the log cannot have all its room anyway, that is half.
+    pub fn measure(&mut self, disk: &impl Disk) -> io::Result<()> {
+        let size = |name: &String| disk.open(&format!("{}/{name}", log::DIR))?.size();
+        // The log may delete a file meanwhile.
+        let taken: u64 = disk.list(log::DIR)?.iter().flat_map(size).sum();
+        let (wanted, free) = (self.promised.saturating_sub(taken), disk.free()?);
+        self.floor = if wanted <= free { wanted } else { free / 2 };
+        Ok(())
+    }
+
+    /// Fails unless content of `size` bytes may take `more` of them.
+    pub fn check(&self, disk: &impl Disk, size: u64, more: u64) -> io::Result<()> {
+        if size <= SMALL || disk.free()? >= self.floor.saturating_add(more) {
+            return Ok(());
+        }
+        let cause = format!(
+            "it does not fit beside the {} that are kept free for the log, which \
+             `storage.retain` sets",
+            ByteSize(self.floor)
+        );
+        Err(io::Error::new(ErrorKind::StorageFull, cause))
+    }
+}

@@ -1,0 +1,108 @@
+//! Finding rot before the entries are needed, and cutting it out.
+
+use std::io::ErrorKind;
+use std::ops::ControlFlow;
+
+use super::Log;
+use super::manifest::{self, Name};
+use crate::model::Seq;
+use crate::storage::format::{self, Head};
+use crate::storage::{Damage, Disk, Error, File, aside};
+use crate::wire::proto::storage as pb;
+
+/// One check of the whole log.
+#[derive(Debug, Default)]
+pub struct Pass {
+    /// It takes as long for a short log as for a full one, which spares the card.
+    steps_left: u32,
+    /// The entries after `done` and through `end` are still to be checked.
+    done: Seq,
+    end: Seq,
+}
+
+impl<D: Disk> Log<D> {
+    /// A file that cannot be read must not hold up the jobs behind this one.
+    pub(super) fn scrub(&mut self) {
+        let is_over = self.pass.steps_left == 0 && self.pass.done >= self.pass.end;
+        let checked = if is_over { self.begin_pass() } else { self.scrub_entries() };
+        self.pass.steps_left = self.pass.steps_left.saturating_sub(1);
+        if let Err(error) = checked {
+            tracing::warn!("a part of the log could not be checked: {error}");
+        }
+    }
+
+    fn begin_pass(&mut self) -> Result<(), Error> {
+        let steps_left = self.settings.scrub_steps();
+        self.pass = Pass { steps_left, done: Seq(0), end: self.manifest.last };
+        if let Some(damage) = self.check_head::<pb::Manifest>(manifest::PATH)? {
+            self.note_damage(damage)?;
+        }
+        let Some(file) = self.manifest.snapshot else { return Ok(()) };
+        if let Some(damage) = self.check_head::<pb::Snapshot>(&Name::Snapshot(file).path())? {
+            // Nothing counts as covered now, so the next snapshot is taken whatever its seq.
+            self.contents.covered = Seq(0);
+            self.note_damage(damage)?;
+        }
+        Ok(())
+    }
+
+    fn scrub_entries(&mut self) -> Result<(), Error> {
+        let mut budget = self.settings.scrub_bytes();
+        while budget > 0 && self.pass.done < self.pass.end {
+            let index = self.manifest.reaching(self.pass.done.next());
+            let segment = self.manifest.segments.get(index).filter(|it| !it.seqs().is_empty());
+            let Some(segment) = segment else {
+                self.pass.done = self.pass.end;
+                break;
+            };
+            let (from, last) = (segment.first.max(self.pass.done.next()), segment.last);
+            // After an error, the next step goes on with the next segment.
+            self.pass.done = last;
+            let has_head = self.check_head::<pb::Segment>(&segment.path())?.is_none();
+            let visited = segment.visit(&self.disk, from..=last, |_, entry| {
+                budget = budget.saturating_sub(entry.weight() as u64);
+                if budget > 0 {
+                    ControlFlow::Continue(())
+                } else {
+                    ControlFlow::Break(entry.last())
+                }
+            })?;
+            match visited {
+                Ok(flow) if has_head => {
+                    self.pass.done = flow.break_value().map_or(last, |it| it.seq)
+                }
+                _ => return self.cut_out_damage(index),
+            }
+        }
+        Ok(())
+    }
+
+    /// Also sees to it that the rest of the file is next read from the medium.
+    fn check_head<H: Head>(&self, path: &str) -> Result<Option<Damage>, Error> {
+        match self.disk.open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            file => file?.drop_cache(),
+        }
+        Ok(format::open::<_, H>(&self.disk, path)?.err())
+    }
+
+    /// Replaces a segment that has rotted by its intact parts. The node has all that it needs of the
+    /// rest in memory, so it runs on, and fetches the entries again.
+    pub(super) fn cut_out_damage(&mut self, index: usize) -> Result<(), Error> {
+        let segment = &self.manifest.segments[index];
+        let checked = segment.check(&self.disk, false, self.settings.stride(), drop)?;
+        // A card may give a wrong answer once. The caller must not try again without end.
+        let unsteady = || std::io::Error::other(format!("{} reads unsteadily", segment.path()));
+        self.note_damage(checked.damage.ok_or_else(unsteady)?)?;
+        self.manifest.growing &= index + 1 < self.manifest.segments.len();
+        self.manifest.segments.splice(index..=index, checked.intact);
+        Ok(())
+    }
+
+    fn note_damage(&mut self, damage: Damage) -> Result<(), Error> {
+        self.manifest.aside = Some(aside::damage_prefix(&self.disk, "log")?);
+        self.uncommitted = true;
+        self.damage.push(damage);
+        Ok(())
+    }
+}
