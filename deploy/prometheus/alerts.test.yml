@@ -14,6 +14,19 @@ tests:
         eval_time: 3m
         exp_samples: [{labels: '{job="redy", instance="ill"}', value: 1}]
 
+  - name: RedyClusterDown
+    interval: 1m
+    input_series:
+      - {series: 'up{job="redy",instance="a"}', values: 0x30}
+      - {series: 'up{job="redy",instance="b"}', values: 1x10 0x20}
+    promql_expr_test:
+      - expr: count by (job) (ALERTS{alertname="RedyClusterDown", alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: count by (job) (ALERTS{alertname="RedyClusterDown", alertstate="firing"})
+        eval_time: 13m
+        exp_samples: [{labels: '{job="redy"}', value: 1}]
+
   - name: RedyNoQuorum
     interval: 1m
     input_series:
@@ -72,12 +85,19 @@ tests:
   - name: RedyDiskDamaged
     interval: 1m
     input_series:
-      - {series: 'redy_disk_repairs_total{job="redy",instance="ill"}', values: 0 0 1x28}
-      - {series: 'redy_disk_repairs_total{job="redy",instance="well"}', values: 1x30}
+      - {series: 'redy_disk_repairs_total{job="redy",instance="ill"}', values: 0x80 1x20}
+      - {series: 'redy_disk_repairs_total{job="redy",instance="back"}', values: 0 stale _x80 1x20}
+      - {series: 'redy_disk_repairs_total{job="redy",instance="again"}', values: 1x70 stale _x9 1x20}
+      - {series: 'up{job="redy",instance="again"}', values: 1x70 0x9 1x20}
+      - {series: 'redy_disk_repairs_total{job="redy",instance="well"}', values: 1x100}
+      - {series: 'up{job="redy",instance="well"}', values: 1x100}
     promql_expr_test:
-      - expr: count by (job, instance) (ALERTS{alertname="RedyDiskDamaged", alertstate="firing"})
-        eval_time: 5m
-        exp_samples: [{labels: '{job="redy", instance="ill"}', value: 1}]
+      - expr: count by (instance) (ALERTS{alertname="RedyDiskDamaged", alertstate="firing"})
+        eval_time: 90m
+        exp_samples:
+          - {labels: '{instance="ill"}', value: 1}
+          - {labels: '{instance="back"}', value: 1}
+          - {labels: '{instance="again"}', value: 1}
 
   - name: RedyDiskSlow
     interval: 1m

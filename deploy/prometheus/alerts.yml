@@ -1,4 +1,4 @@
-# They take one job for each cluster, and RedyNodeDown takes that job to be named `redy`.
+# They take one job for each cluster, and the first two take that job to be named `redy`.
 groups:
   - name: redy
     rules:
@@ -9,6 +9,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer"
           action: "Check its power and link, then `journalctl -u redy`."
+
+      - alert: RedyClusterDown
+        expr: max by (job) (up{job="redy"}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node answers, so none can report that there is no quorum"
+          action: "Check the site's power, and the link from Prometheus."
 
       - alert: RedyNoQuorum
         expr: redy_ring_quorum == 0
@@ -51,7 +59,10 @@ groups:
           action: "Free some space, lower `storage.retain`, or replace the card."
 
       - alert: RedyDiskDamaged
-        expr: increase(redy_disk_repairs_total[1h]) > 0
+        # Damage that is found at a start is in the counter's first sample, and so is no increase.
+        expr: >-
+          increase(redy_disk_repairs_total[1h]) > 0 or redy_disk_repairs_total > 0
+          unless (redy_disk_repairs_total offset 1h and min_over_time(up[1h]) == 1)
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} found damage on its disk, and set it aside"

@@ -82,6 +82,11 @@ pub fn check(config: &Config) -> Result<Option<governance::Settings>, Error> {
     settings::governance(config)
 }
 
+/// Why a start on this host would not find `network.interface` now, if it would not.
+pub fn missing_interface(config: &Config) -> Option<String> {
+    network::Interface::find(&settings::network(config)).err().map(|error| error.to_string())
+}
+
 /// Catches SIGTERM and SIGINT from now on, and ends at the first of them.
 fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
     let catch = |kind| signal(kind).map_err(Error::system("catch signals"));

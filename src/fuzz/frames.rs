@@ -244,7 +244,7 @@ fn samples() -> Vec<Vec<u8>> {
     samples
 }
 
-/// Two nodes never send an `Outdated`, and a `Win` only by chance, so these are made from an `Ack`.
+/// The scenes have these frames only by chance, if ever, so they are made from an `Ack`.
 fn rare_frames_after(frame: &pb::Frame) -> Vec<pb::Frame> {
     let Some(Frame::Rmp(rmp::Frame { ring, kind: Some(Kind::Ack(ack)) })) = &frame.kind else {
         return Vec::new();
@@ -253,7 +253,13 @@ fn rare_frames_after(frame: &pb::Frame) -> Vec<pb::Frame> {
     let members = Vec::from_iter(ack.next);
     let win = rmp::Win { epoch, winner: ack.next, last: ack.previous, members };
     let wrap = |kind| Some(Frame::Rmp(rmp::Frame { ring: *ring, kind: Some(kind) }));
-    let kinds = [Kind::Outdated(rmp::Outdated { promise: epoch }), Kind::Win(win)];
+    let recall = rmp::Recall { lacks: vec![rmp::recall::Span { first: 1, last: ack.last }] };
+    // Of a lesser ring, since a node must stop for a greater one.
+    let standing = Some(rmp::Standing { subsystem: "s".into(), ..rmp::Standing::default() });
+    let address = vec![10, 0, 0, 9, 0, 1].into();
+    let rumour = rmp::Rumour { ring: !ring, standing, node: "x".into(), address, age_millis: 0 };
+    let outdated = Kind::Outdated(rmp::Outdated { promise: epoch });
+    let kinds = [Kind::Recall(recall), Kind::Rumour(rumour), outdated, Kind::Win(win)];
     kinds.map(|kind| pb::Frame { kind: wrap(kind), control: None }).into()
 }
 
@@ -303,7 +309,7 @@ fn the_samples_have_every_kind_of_frame() {
     let frames = |sample: &Vec<u8>| Input::decode(&sample[..]).unwrap().swaps.remove(0).frames;
     let kind = |frame: Vec<u8>| kind_of(&pb::Frame::decode(&frame[..]).unwrap());
     let sampled: Vec<_> = SAMPLES.iter().flat_map(frames).map(kind).collect();
-    let kinds = [102..=122, 201..=203, 301..=309, 402..=403, 501..=502].into_iter().flatten();
+    let kinds = [102..=124, 201..=203, 301..=309, 402..=403, 501..=502].into_iter().flatten();
     let missing = kinds.chain([1300, 1400, 1500]).filter(|kind| !sampled.contains(kind));
     assert_eq!(missing.collect::<Vec<_>>(), [0; 0]);
 }

@@ -121,4 +121,14 @@ fn every_panel_has_data_from_a_live_cluster_and_a_dead_node_raises_alerts() {
     wait_until("alerts for the dead voter", || {
         prometheus.alerts().is_some_and(|alerts| expected.iter().all(|&it| alerts.contains(it)))
     });
+
+    // With no node left to say that it has no quorum, the panel must count them all.
+    let others = voters.iter().enumerate().filter(|&(index, _)| index != 3);
+    others.for_each(|(_, voter)| _ = docker(&["kill", &voter.0]));
+    docker(&["kill", &project.containers("listener")[0].0]);
+    let panel = queries.iter().find(|query| query.contains("sum(redy_ring_quorum")).unwrap();
+    prometheus.await_data(&format!("({panel}) == count(up)"));
+    wait_until("an alert for the whole cluster", || {
+        prometheus.alerts().is_some_and(|alerts| alerts.contains("RedyClusterDown"))
+    });
 }

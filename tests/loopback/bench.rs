@@ -38,3 +38,14 @@ fn a_flood_is_reported_at_every_level() {
     }
     cluster[0].run("bench --size 15").exits(2).says("from 16 bytes");
 }
+
+#[test]
+fn a_listener_counts_the_bytes_that_it_was_delivered() {
+    let cluster = ring_of(1);
+    let start =
+        |rest| cluster[0].feed(&format!("bench --json --processes 2 --duration 50ms {rest}"), "");
+    let [_, listener] =
+        ["--size 1000 --rate 500", "--listen"].map(start).map(|it| it.finish().exits(0).json());
+    let rate = |name: &str| listener[name].as_f64().unwrap();
+    assert_eq!((rate("bytes_per_second") / rate("messages_per_second")).round(), 1000.0);
+}

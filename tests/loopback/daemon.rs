@@ -78,7 +78,7 @@ fn rot_that_a_replay_finds_is_repaired_under_the_subscriber() {
     segment.write_all_at(b"rot", 1_000_000).unwrap();
 
     assert_eq!(messages(&node.log(last)).count(), 10_000);
-    assert_ne!(node.status().node.id, id);
-    assert_eq!(node.metric(&["redy_node_restarts_total"]), 1.0);
+    assert_eq!(node.status().node.id, id);
+    assert_eq!(node.metric(&["redy_node_restarts_total"]), 0.0);
     assert_eq!(node.metric(&["redy_disk_repairs_total"]), 1.0);
 }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use rustix::net::sockopt::{set_socket_recv_buffer_size, set_socket_send_buffer_size};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
-use crate::support::{Cluster, Node, Recorder, SmallDisk, messages};
+use crate::support::{Cluster, Node, Recorder, SmallDisk, messages, noise};
 
 /// Shrinks a daemon's UDP sockets to what the kernel's default limits allow, without changing the
 /// limits of the whole machine.
@@ -135,4 +135,24 @@ fn a_clock_that_starts_in_1970_and_jumps_by_decades_changes_nothing() {
         assert!(logged.contains(&format!("{year}-01-02T")), "{logged}");
     }
     assert_eq!(cluster[0].status().ring.epoch, epoch);
+}
+
+#[test]
+#[ignore = "needs mount namespaces; run scripts/system-tests"]
+fn an_artifact_that_would_take_the_room_of_the_log_is_refused() {
+    let disks = [(); 2].map(|()| SmallDisk::new(32 << 20));
+    let mut cluster = Cluster::on_loopback(3);
+    cluster[1..].iter_mut().zip(&disks).for_each(|(node, disk)| _ = node.store_in(disk.path()));
+    cluster.start();
+    cluster[0].put_artifact("large", &noise(40 << 20));
+    cluster[1..].iter().for_each(|node| node.warns("kept free for the log"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, noise(20 << 20)).unwrap();
+    let put = cluster[1].run(&format!("artifact put here {}", file.path().display()));
+    assert!(!put.says("kept free for the log").status.success());
+
+    let lines = format!("{}\n", "x".repeat(1000)).repeat(10_000);
+    cluster[0].feed("publish bulk --lines --qos all --timeout 50s", lines).finish().exits(0);
+    cluster[0].put_artifact("small", &noise(1 << 20));
+    assert!(cluster[2].artifact("small") == noise(1 << 20));
 }

@@ -49,7 +49,7 @@ impl Report {
             published,
             delivered,
             messages_per_second: delivered as f64 / seconds,
-            bytes_per_second: delivered as f64 / seconds * args.size as f64,
+            bytes_per_second: tally.bytes as f64 / seconds,
             senders,
             order: format!("{:016x}", tally.order),
             ring_changes: tally.ring_changes,

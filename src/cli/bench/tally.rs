@@ -44,6 +44,8 @@ pub struct Tally {
     /// A hash of the order, which is the same in every process that saw the same one.
     pub order: u64,
     pub ring_changes: u64,
+    /// Of all that was delivered. Each process has a size of its own.
+    pub bytes: u64,
     /// In microseconds, from the publishing of a message to its delivery here.
     pub latency: Histogram<u64>,
     timed: VecDeque<(u64, Instant)>,
@@ -63,6 +65,7 @@ impl Tally {
             ended: 0,
             order: 0,
             ring_changes: 0,
+            bytes: 0,
             latency: Histogram::new(3).expect("three digits are allowed"),
             timed: VecDeque::new(),
         }
@@ -106,6 +109,7 @@ impl Tally {
             }
             _ => {
                 *delivered += 1;
+                self.bytes += payload.len() as u64;
                 self.order = (self.order.rotate_left(5) ^ process ^ number)
                     .wrapping_mul(0x9e37_79b9_7f4a_7c15);
             }

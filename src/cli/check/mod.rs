@@ -1,11 +1,12 @@
 //! `redy check`.
 
+mod doubts;
 mod recording;
 mod replay;
 
 use std::path::PathBuf;
 
-use super::output::{print, print_json};
+use super::output::{note, print, print_json};
 use super::{Failure, Global};
 use crate::config::{Config, Overrides};
 use crate::daemon;
@@ -34,6 +35,7 @@ pub fn run(Args { overrides, rules, replay }: Args, global: &Global) -> Result<(
     if let Some(recording) = replay {
         return replay::run(settings.ok_or_else(no_subsystem)?, &recording, global.json);
     }
+    doubts::of(&config).for_each(|doubt| note(format!("warning: {doubt}")));
     // Neither format can hold a path that is not UTF-8.
     let toml = toml::to_string(&config)
         .map_err(|error| Failure::failed(format!("cannot print the settings: {error}")))?;

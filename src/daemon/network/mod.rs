@@ -11,7 +11,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 pub use bind::BUFFER;
-pub use interface::shares_subnet;
+pub use interface::{Interface, shares_subnet};
 pub use sockets::Sockets;
 
 #[derive(Clone, Debug)]

@@ -58,6 +58,7 @@ impl<D: Disk> Log<D> {
         index -= replaced;
         self.manifest.segments.splice(index..index + replaced, [segment]);
         self.filling = Some(journal);
+        self.contents.has_packets |= entries.iter().any(|entry| entry.packet().is_some());
         Ok(())
     }
 

@@ -61,7 +61,7 @@ struct Contents {
     snapshot_size: u64,
     /// The last settled mark that is on disk.
     settled: Seq,
-    /// Whether any entry has been a packet.
+    /// Whether any entry has been a packet. A log of nothing but lists is not worth keeping.
     has_packets: bool,
 }
 
@@ -302,7 +302,7 @@ impl<D: Disk> Log<D> {
         let snapshot_size = self.write_snapshot(snapshot, origin)?;
         self.truncate(self.manifest.settled)?;
         let manifest = &mut self.manifest;
-        manifest.segments.retain(|segment| !segment.seqs().is_empty());
+        manifest.segments.retain(|it| self.contents.has_packets && !it.seqs().is_empty());
         (manifest.generation, manifest.growing, manifest.last) = (generation, false, covered);
         self.filling = None;
         self.contents = Contents { covered, snapshot_size, ..self.contents };
@@ -333,7 +333,6 @@ impl<D: Disk> Log<D> {
 
     fn replace(&mut self, identity: Identity) -> Result<(), Error> {
         let mut manifest = Manifest::empty(identity, self.manifest.next_file);
-        // A log of nothing but lists is of no use to anyone.
         if self.contents.has_packets || self.manifest.snapshot.is_some() {
             let ring = self.manifest.identity.ring.unwrap_or_default();
             manifest.aside = Some(aside::prefix(&self.disk, &format!("ring-{ring}"))?);
