@@ -33,8 +33,8 @@ random_id! {
 }
 
 random_id! {
-    /// Names a ring from its founding on. It is a family, a generation and 32 more bits, so that
-    /// two ids alone say whether one ring was recovered from the other.
+    /// Names a ring from its founding on. If it was recovered, only the first 24 bits are random,
+    /// and the rest say from which two rings before it.
     RingId(u64)
 }
 
@@ -46,27 +46,23 @@ impl BootId {
 }
 
 impl RingId {
-    const FAMILY_SHIFT: u32 = 40;
-    const GENERATION_SHIFT: u32 = 32;
+    /// How many bits stand for a ring in the ids of its successors.
+    const TAG: u32 = 20;
 
     /// The id for a ring that is recovered from this one.
-    pub fn successor(self, random: u32) -> Self {
-        let generation = u64::from(self.generation().wrapping_add(1)) << Self::GENERATION_SHIFT;
-        Self(self.family() << Self::FAMILY_SHIFT | generation | u64::from(random.max(1)))
+    pub fn successor(self, random: u64) -> Self {
+        let [own, parent, _] = self.lineage();
+        Self((random << (2 * Self::TAG) | own << Self::TAG | parent).max(1))
     }
 
-    /// Whether this ring has been recovered more often than `other`, from the same first ring.
+    /// Whether this ring was recovered from `other`, directly or by way of one more.
     pub fn succeeds(self, other: Self) -> bool {
-        let later = self.generation().wrapping_sub(other.generation());
-        self.family() == other.family() && (1..128).contains(&later)
+        self.lineage()[1..].contains(&other.lineage()[0])
     }
 
-    fn family(self) -> u64 {
-        self.0 >> Self::FAMILY_SHIFT
-    }
-
-    fn generation(self) -> u8 {
-        (self.0 >> Self::GENERATION_SHIFT) as u8
+    /// The tags of this ring, of the one before it, and of the one before that.
+    fn lineage(self) -> [u64; 3] {
+        [u64::BITS - Self::TAG, Self::TAG, 0].map(|shift| self.0 >> shift & ((1 << Self::TAG) - 1))
     }
 }
 
@@ -76,11 +72,10 @@ mod tests {
 
     #[test]
     fn a_recovered_ring_succeeds_its_ancestors_and_no_other() {
-        for first in [RingId(7), RingId(u64::MAX)] {
-            let (second, sibling) = (first.successor(1), first.successor(2));
-            assert!(second.succeeds(first) && second.successor(0).succeeds(first));
-            assert!(!first.succeeds(second) && !second.succeeds(sibling));
-            assert!(!second.succeeds(RingId(first.0 ^ 1 << 50)));
-        }
+        let first = RingId(0x1234_5678_9abc_def0);
+        let (second, sibling) = (first.successor(0xaa_aaaa), first.successor(0xbb_bbbb));
+        let third = second.successor(0xcc_cccc);
+        assert!(second.succeeds(first) && third.succeeds(second) && third.succeeds(first));
+        assert!(!first.succeeds(second) && !second.succeeds(sibling) && !third.succeeds(sibling));
     }
 }

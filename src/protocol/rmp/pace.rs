@@ -63,10 +63,17 @@ impl Pace {
         }
     }
 
-    /// The least that is enough for more than half of the members, as far as they have said.
-    pub fn median(&self, list: &List, me: NodeId) -> Duration {
+    /// One member with a wild setting must not keep this node from missing the token for hours.
+    pub fn limit(&self, fail_after: Duration) -> Duration {
+        fail_after.min(doubled(self.configured, MAX_DOUBLINGS))
+    }
+
+    /// The least that is enough for more than half of the members. Those that have not said what
+    /// they need are taken to be content with the `present` one.
+    pub fn median(&self, list: &List, me: NodeId, present: Duration) -> Duration {
         let others = list.members.iter().filter(|member| member.id != me);
-        let mut needs: Vec<_> = others.filter_map(|it| self.needs.get(&it.id).copied()).collect();
+        let mut needs =
+            Vec::from_iter(others.map(|it| *self.needs.get(&it.id).unwrap_or(&present)));
         needs.push(self.need());
         needs.sort_unstable();
         needs[needs.len() / 2]

@@ -39,6 +39,10 @@ pub struct Rival {
     pub address: SocketAddr,
     pub heard: Time,
     standing: Option<Claim>,
+    /// When any word of it was last passed on.
+    spread: Option<Time>,
+    /// Its own, by which its nodes time what they say.
+    fail_after: Duration,
     /// When a member there last said that it runs each subsystem.
     subsystems: BTreeMap<String, Time>,
 }
@@ -47,7 +51,7 @@ pub struct Rival {
 struct Claim {
     standing: Standing,
     said: Time,
-    /// When it was last news, and so was passed on.
+    /// When a standing was last passed on.
     spread: Time,
     outranks: bool,
 }
@@ -91,8 +95,17 @@ impl Rivals {
         if self.0.len() >= MAX_RIVALS && !self.0.contains_key(&ring) {
             return None;
         }
-        let (standing, subsystems) = Default::default();
-        let new = Rival { ring, node: node.clone(), address, heard: time, standing, subsystems };
+        let (standing, spread, fail_after, subsystems) = Default::default();
+        let new = Rival {
+            ring,
+            node: node.clone(),
+            address,
+            heard: time,
+            standing,
+            spread,
+            fail_after,
+            subsystems,
+        };
         let rival = self.0.entry(ring).or_insert(new);
         if rival.heard < time {
             (rival.node, rival.address, rival.heard) = (node, address, time);
@@ -102,18 +115,18 @@ impl Rivals {
 
     /// Forgets what has lapsed, and returns when something next will.
     pub fn expire(&mut self, now: Time, fail_after: Duration) -> Option<Time> {
-        let lifetime = fail_after * LASTS;
-        let is_fresh = |time: Time| now < time + lifetime;
+        let mut lapses = Vec::new();
         self.0.retain(|_, rival| {
+            let lifetime = fail_after.max(rival.fail_after) * LASTS;
+            let mut is_fresh = |time: Time| {
+                lapses.extend(Some(time + lifetime).filter(|&lapse| now < lapse));
+                now < time + lifetime
+            };
             rival.standing.take_if(|claim| !is_fresh(claim.said));
             rival.subsystems.retain(|_, said| is_fresh(*said));
             is_fresh(rival.heard)
         });
-        let times = self.iter().flat_map(|rival| {
-            let said = rival.standing.map(|claim| claim.said);
-            rival.subsystems.values().copied().chain(said).chain([rival.heard])
-        });
-        times.min().map(|oldest| oldest + lifetime)
+        lapses.into_iter().min()
     }
 
     /// Ranks each rival against this node's ring.
@@ -134,26 +147,42 @@ impl Rival {
     }
 
     /// Takes what a node of that ring said at `said`. Returns whether it is worth passing on.
-    pub fn note(&mut self, said: Time, message: &pb::Standing, fail_after: Duration) -> bool {
-        let &pb::Standing { voters, publishers, length, ref subsystem } = message;
-        let standing = Standing { voters, publishers, length };
+    pub fn note(
+        &mut self,
+        said: Time,
+        message: Option<&pb::Standing>,
+        fail_after: Duration,
+    ) -> bool {
         let is_due = |since: Time| said > since + fail_after * RENEW_AFTER / 2;
-        let new = Claim { standing, said, spread: said, outranks: false };
-        let mut is_news = self.standing.is_none();
-        let claim = self.standing.get_or_insert(new);
+        let mut is_news = self.spread.is_none_or(is_due);
+        if let Some(message) = message {
+            is_news |= self.note_standing(said, message, fail_after);
+            let (subsystem, known) = (&message.subsystem, self.subsystems.get(&message.subsystem));
+            let has_room = known.is_some() || self.subsystems.len() < MAX_SUBSYSTEMS;
+            if !subsystem.is_empty() && has_room && known.copied().is_none_or(is_due) {
+                self.subsystems.insert(subsystem.clone(), said);
+                is_news = true;
+            }
+        }
+        self.spread = self.spread.max(is_news.then_some(said));
+        is_news
+    }
+
+    fn note_standing(&mut self, said: Time, message: &pb::Standing, fail_after: Duration) -> bool {
+        let &pb::Standing { voters, publishers, length, fail_after_micros, .. } = message;
+        let standing = Standing { voters, publishers, length };
+        self.fail_after = Duration::from_micros(fail_after_micros.into());
+        let Some(claim) = &mut self.standing else {
+            self.standing = Some(Claim { standing, said, spread: said, outranks: false });
+            return true;
+        };
+        // Its nodes may differ for a moment, so even a change is passed on only now and then.
+        let pause = if claim.standing == standing { RENEW_AFTER / 2 } else { 1 };
+        let is_news = said > claim.spread + fail_after * pause;
         if claim.said < said {
-            // Its nodes may differ for a moment, so a change alone is passed on only now and then.
-            let has_changed = claim.standing != standing && said > claim.spread + fail_after;
-            is_news |= has_changed || is_due(claim.spread);
-            let spread = if is_news { said } else { claim.spread };
-            *claim = Claim { spread, outranks: claim.outranks, ..new };
+            (claim.standing, claim.said) = (standing, said);
         }
-        let known = self.subsystems.get(subsystem).copied();
-        let has_room = known.is_some() || self.subsystems.len() < MAX_SUBSYSTEMS;
-        if !subsystem.is_empty() && has_room && known.is_none_or(is_due) {
-            self.subsystems.insert(subsystem.clone(), said);
-            is_news = true;
-        }
+        claim.spread = if is_news { said } else { claim.spread };
         is_news
     }
 }

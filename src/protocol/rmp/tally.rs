@@ -61,12 +61,15 @@ impl Tally {
     ///
     /// Such an epoch was never committed. Its winner may have entries that the others cannot get,
     /// and would win and fail again. To leave a vote out is as safe as to lose it on the way.
-    pub fn verdict(&self, rng: &mut Rng) -> Option<Verdict> {
+    ///
+    /// No log wins that ends before `committed`. Only nodes that adopted a ring under release 0.1.0
+    /// could make one win: they kept their ids, and an old roster may name them as its majority.
+    pub fn verdict(&self, committed: Seq, rng: &mut Rng) -> Option<Verdict> {
         let epochs: BTreeSet<_> = self.votes.values().map(|vote| vote.last.epoch).collect();
         epochs.into_iter().find_map(|latest| {
             let mut counted = self.clone();
             counted.votes.retain(|_, vote| vote.last.epoch <= latest);
-            counted.verdict_of_all(rng)
+            counted.verdict_of_all(rng).filter(|verdict| verdict.last.seq >= committed)
         })
     }
 
@@ -125,7 +128,7 @@ mod tests {
     fn verdict(votes: impl IntoIterator<Item = Vote>) -> Option<(u64, Vec<u64>)> {
         let mut tally = Tally::default();
         votes.into_iter().for_each(|vote| tally.insert(vote));
-        let verdict = tally.verdict(&mut Rng::seed_from_u64(1))?;
+        let verdict = tally.verdict(Seq(0), &mut Rng::seed_from_u64(1))?;
         let members: BTreeSet<_> = verdict.members.iter().map(|member| member.id.0).collect();
         Some((verdict.winner.id.0, members.into_iter().collect()))
     }
@@ -145,6 +148,15 @@ mod tests {
         let votes = logs.map(|(id, last)| vote(id, last, FIVE, FIVE));
         assert_eq!(verdict(votes.clone()), Some((4, vec![3, 4, 5])));
         assert_eq!(verdict(votes[..4].to_vec()), Some((2, vec![2, 3, 4])));
+    }
+
+    #[test]
+    fn a_majority_of_an_old_roster_does_not_undo_what_is_committed() {
+        let mut tally = Tally::default();
+        [2, 3].into_iter().for_each(|id| tally.insert(vote(id, (1, 5), THREE, FIVE)));
+        [1, 4].into_iter().for_each(|id| tally.insert(vote(id, (3, 9), &[1, 4], FIVE)));
+        let verdict = tally.verdict(Seq(9), &mut Rng::seed_from_u64(1)).unwrap();
+        assert_eq!(verdict.last.seq, Seq(9));
     }
 
     #[test]

@@ -178,13 +178,10 @@ fn an_idle_site_finds_rot_in_every_file_and_repairs_it_from_what_each_node_has_l
     }
     world.run_for(LIMIT).unwrap();
     (0..3).for_each(|host| world.stop(host, Stop::PowerCut));
-    for host in 0..3 {
+    for (host, old) in ids.into_iter().enumerate() {
         restart(&mut world, host, Stop::PowerCut);
         assert_eq!(world.hosts[host].process.as_ref().unwrap().stores.ring.damage, []);
-        assert_eq!(
-            (id(&world, host), readable(&mut world, host, from)),
-            (ids[host], before.clone())
-        );
+        assert_eq!((id(&world, host), readable(&mut world, host, from)), (old, before.clone()));
     }
     audit(&mut world);
 }

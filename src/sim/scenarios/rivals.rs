@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::protocol::rmp::{Outcome, Refusal, Role};
-use crate::sim::world::Stop;
+use crate::sim::world::{Flaw, Network, Stop};
 
 const RULES: &str = r#"rule = [
     { name = "heat", when = "air < 18", action = "heat", value = "on", clear_value = "off", offline = "act" },
@@ -141,4 +141,39 @@ fn a_node_does_not_give_up_its_log_for_a_ring_that_has_gone() {
     let ring = world.status(0).unwrap().ring;
     command(&mut world, 0, Command::Adopt);
     assert_eq!(world.status(0).unwrap().ring, ring);
+}
+
+#[test]
+fn a_node_that_restarts_in_a_stopped_ring_keeps_what_it_has_queued_for_the_other() {
+    for seed in 0..8 {
+        let mut setups = defaults(5, 1);
+        setups[1].node.rmp.role = Role::Listener;
+        let mut world = meeting(seed, setups, 2);
+        world.run_for(10 * SECOND).unwrap();
+        commit(&mut world, 1, Publication { queue: true, ..Publication::PLAIN });
+        world.stop(1, Stop::PowerCut);
+        world.start_after(1, SECOND * seed as u32 / 3);
+        world.run_for(20 * SECOND).unwrap();
+        assert_eq!(world.status(1).unwrap().outbox_messages, 1);
+    }
+}
+
+#[test]
+fn a_box_that_was_recovered_without_any_of_the_plants_log_does_not_stop_it() {
+    let mut world = founded(0, defaults(4, 3), 3);
+    commit(&mut world, 0, Publication::PLAIN);
+    // It hears the plant, and cannot fetch anything.
+    world.start_after(3, Duration::ZERO);
+    world
+        .network
+        .flaws
+        .extend((0..3).map(|it| ((it, 3), Flaw { above: 250, loss: 1.0, ..Flaw::default() })));
+    world.run_for(2 * SECOND).unwrap();
+    world.network.isolate(&[3], 4);
+    world.run_for(2 * SECOND).unwrap();
+    assert_eq!(world.status(3).unwrap().head.0, 0);
+    command(&mut world, 3, Command::Recover);
+    world.network = Network::default();
+    world.run_for(3 * SECOND).unwrap();
+    assert_only(&mut world, &[0, 1, 2]);
 }

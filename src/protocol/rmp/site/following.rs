@@ -1,6 +1,7 @@
 //! Follows the Acks: takes them into the ordering queue, and from there into the log.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Rmp, token};
 use crate::model::{Epoch, Position, Time};
@@ -47,7 +48,10 @@ impl Rmp {
 
     /// The token has moved, by this site's doing or another's.
     pub(super) fn note_latest_ack(&mut self, now: Time, ack: &Ack, parked: bool) {
-        self.settings.fail_after = ack.fail_after.unwrap_or(self.settings.fail_after);
+        self.adopt_pace(ack.fail_after);
+        if ack.from != self.me.id || self.list().members.len() == 1 {
+            self.rivalry.is_told_to_yield = ack.outranked;
+        }
         ack.need.inspect(|&need| self.pace.note_need(self.log.list(), ack.from, need));
         self.watch.saw_token(now, parked);
         self.note_witness(now, ack.from);
@@ -58,6 +62,12 @@ impl Rmp {
         self.note_pass(now);
         self.reformation.note_token();
         self.membership.note_ack(ack);
+    }
+
+    /// Goes by the `fail_after` that the ring does, if that is said.
+    pub(super) fn adopt_pace(&mut self, fail_after: Option<Duration>) {
+        self.settings.fail_after =
+            fail_after.map_or(self.settings.fail_after, |it| self.pace.limit(it));
     }
 
     /// Whether honest nodes can have reached `epoch`. One at the top of the range, once promised,

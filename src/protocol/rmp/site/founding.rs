@@ -42,8 +42,6 @@ pub(super) struct Founding {
     ring_heard: Time,
     /// Whether another node has said that this ring has ordered a user's message.
     used: bool,
-    /// The ring that this node has no entries of, and no longer hears.
-    earlier: Option<RingId>,
 }
 
 #[derive(Clone, Debug)]
@@ -63,7 +61,6 @@ impl Founding {
             held: false,
             ring_heard: now,
             used: false,
-            earlier: None,
         }
     }
 
@@ -215,7 +212,7 @@ impl Rmp {
         // With no entries, this node owes that ring nothing but its promise, which it keeps.
         if self.identity.ring.is_some() && cx.due(self.founding.ring_heard + fail_after * MET_LASTS)
         {
-            (self.founding.earlier, self.founding.used) = (self.identity.ring.take(), false);
+            (self.identity.ring, self.founding.used) = (None, false);
             self.queue = OrderingQueue::default();
             self.step(cx, ModeEvent::RingSilent);
             self.stability = Stability::default();
@@ -270,8 +267,9 @@ impl Rmp {
 
     /// Starts a ring with a new id, whose log continues this node's.
     pub(super) fn found(&mut self, cx: &mut Context, list: List) {
-        let ring = match self.identity.ring.or(self.founding.earlier) {
-            Some(old) if list.recovered => old.successor(cx.rng.random()),
+        // Without any of its entries, a node has no claim to stop the ring that it was in.
+        let ring = match self.identity.ring {
+            Some(old) if !self.log.is_empty() => old.successor(cx.rng.random()),
             _ => RingId(cx.rng.random_range(1..=u64::MAX)),
         };
         tracing::info!(%ring, voters = ?list.voter_names(), "founding a ring");

@@ -255,7 +255,7 @@ impl Rmp {
         if self.journal.is_synced() {
             election.tally.insert(self.vote(cx.now, &self.electorate(election)));
         }
-        let Some(verdict) = election.tally.verdict(cx.rng) else { return };
+        let Some(verdict) = election.tally.verdict(self.log.committed(), cx.rng) else { return };
         // A majority is enough, but those who answer a little later should not lose their places.
         // After a failed election, theirs may be the votes that can do without its winner.
         let fail_after = self.settings.fail_after;

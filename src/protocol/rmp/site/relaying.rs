@@ -76,7 +76,7 @@ impl Rmp {
         let is_news = sighting.is_outdone_by(seen, self.settings.fail_after / 2);
         let is_later = self.ring_is_alive(now) && sighting.is_outdone_by(seen, Duration::ZERO);
         if self.relaying.tree.handle_offer(peer, route.hops, is_news) && (is_news || is_later) {
-            self.settings.fail_after = fail_after.unwrap_or(self.settings.fail_after);
+            self.adopt_pace(fail_after);
             self.renew_sighting(seen);
         }
     }
@@ -98,6 +98,9 @@ impl Rmp {
         }
         if via == Via::Unicast && !announce.ask {
             self.handle_offer(cx.now, peer, announce.route);
+            if self.relaying.tree.upstream() == Some(peer) && !self.hears_token(cx.now) {
+                self.rivalry.is_told_to_yield = announce.outranked;
+            }
         }
         if self.hears_token(cx.now) {
             return;

@@ -18,6 +18,9 @@ const GREET_EVERY: u32 = 3;
 #[derive(Clone, Debug, Default)]
 pub(super) struct Rivalry {
     pub rivals: Rivals,
+    /// The latest word from this ring that it gives way. A node that has just started has that well
+    /// before it hears of the rival.
+    pub is_told_to_yield: bool,
     /// The subsystem that this node is a member of.
     subsystem: Option<String>,
     greeted: Option<Time>,
@@ -42,7 +45,7 @@ impl Rmp {
     }
 
     pub(super) fn is_outranked(&self) -> bool {
-        self.rivalry.rivals.outrank()
+        self.rivalry.is_told_to_yield || self.rivalry.rivals.outrank()
     }
 
     fn standing(&self) -> Standing {
@@ -99,8 +102,7 @@ impl Rmp {
             Some(ring) != self.identity.ring && rumour.node.len().max(subsystem) <= MAX_NAME;
         let Some(address) = decode_address(&rumour.address).filter(|_| is_sound) else { return };
         let rival = self.rivalry.rivals.meet(said, ring, (rumour.node.as_str().into(), address));
-        let Some((rival, standing)) = rival.zip(rumour.standing.as_ref()) else { return };
-        if !rival.note(said, standing, fail_after) {
+        if !rival.is_some_and(|rival| rival.note(said, rumour.standing.as_ref(), fail_after)) {
             return;
         }
         self.judge_rivals();
@@ -134,7 +136,13 @@ impl Rmp {
         let standing = (self.can_commit(now) && self.is_used()).then(|| {
             let Standing { voters, publishers, length } = self.standing();
             let subsystem = self.rivalry.subsystem.clone().filter(|_| !self.is_outranked());
-            pb::Standing { voters, publishers, length, subsystem: subsystem.unwrap_or_default() }
+            pb::Standing {
+                voters,
+                publishers,
+                length,
+                subsystem: subsystem.unwrap_or_default(),
+                fail_after_micros: micros(self.settings.fail_after),
+            }
         });
         self.send(to, Kind::Announce(pb::Announce { ask, standing, ..self.announcement() }));
     }

@@ -130,7 +130,9 @@ impl Rmp {
     }
 
     pub(super) fn may_order(&self) -> bool {
-        self.log.unsettled_bytes() < self.settings.limits.unsettled && !self.is_backlogged()
+        self.log.unsettled_bytes() < self.settings.limits.unsettled
+            && !self.is_backlogged()
+            && !self.is_outranked()
     }
 
     fn is_settled(&self) -> bool {
@@ -200,8 +202,8 @@ impl Rmp {
             park: quiet as usize >= members.len(),
             round_trip: self.round_trip.smoothed(),
             used: self.log.state().used,
-            outranked: self.is_outranked(),
-            fail_after: Some(self.pace.median(self.list(), self.me.id)),
+            outranked: self.rivalry.rivals.outrank(),
+            fail_after: Some(self.pace.median(self.list(), self.me.id, self.settings.fail_after)),
             need: Some(self.pace.need()),
             stored: self.reports_for_ack(),
         });
