@@ -56,10 +56,8 @@ impl Summary {
         lines.push(format!(
             "seeds {}, failed {}, faults {faults}, epochs {epochs}, confirmed {confirmed}, \
              retractions {retractions}, datagrams {datagrams}, actions {actions}, \
-             majorities destroyed {destroyed}\n\
-             rings merged         {adopted}\n\
-             all nodes replaced   {replaced}\n\
-             lying disks          {deceived}\n",
+             majorities destroyed {destroyed}, rings merged {adopted}, all nodes replaced {replaced}, \
+             lying disks {deceived}\n",
             self.seeds,
             self.failures.len()
         ));

@@ -17,6 +17,8 @@ fn the_ring_keeps_its_promises_under_random_faults() {
         totals.epochs > 600 && totals.confirmed > 10_000 && totals.retractions > 0,
         "{totals:?}"
     );
+    let Totals { destroyed, adopted, replaced, deceived, .. } = totals;
+    assert!(destroyed.min(adopted).min(replaced) > 30 && deceived < 6, "{totals:?}");
 }
 
 #[test]
@@ -37,6 +39,8 @@ fn seeds_that_once_failed_pass() {
     assert_all_pass(Load::Messages, [27011]);
     // A sender never sent again what a parked ring had given up asking for.
     assert_all_pass(Load::Messages, [28495, 37750]);
+    // A dead ring went on saying that it gives way; a founder that crashed opened its epoch again.
+    assert_all_pass(Load::Messages, [3524, 4352, 8250]);
     // A member that the principal could not hear was dropped, and joined again, without end.
     assert_all_pass(Load::Governance, [77]);
     // A wiped node asked only its own former self for the log.

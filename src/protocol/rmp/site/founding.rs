@@ -8,7 +8,7 @@ use rand::seq::IteratorRandom;
 
 use super::stability::Stability;
 use super::{Event, Rmp};
-use crate::model::{NodeId, RingId, Time};
+use crate::model::{Epoch, NodeId, RingId, Time};
 use crate::protocol::rmp::mode::Event as ModeEvent;
 use crate::protocol::rmp::queue::OrderingQueue;
 use crate::protocol::rmp::{Identity, Job, List, Role, Voter};
@@ -279,7 +279,9 @@ impl Rmp {
         self.founding.met.clear();
         // The old ring may have got further, but those seqs now mean something else.
         self.stability.ring_settled = None;
-        self.raise_promise(cx, self.next_epoch());
+        // The promise is not yet synced, so after a crash this node could open the same epoch for
+        // another ring. Naming the epoch after the ring keeps the two apart (rule 2).
+        self.raise_promise(cx, Epoch { coordinator: NodeId(ring.0), ..self.next_epoch() });
         self.store_identity();
         self.open_ring(cx, list);
     }

@@ -166,7 +166,7 @@ impl Rmp {
             Kind::More(more) => self.handle_more(cx.now, peer.id, &more),
             Kind::Check(check) => self.handle_check(peer.id, check),
             Kind::Checked(checked) => self.handle_checked(peer.id, checked),
-            Kind::Rumour(rumour) => self.handle_rumour(cx.now, rumour),
+            Kind::Rumour(rumour) => self.handle_rumour(cx.now, rumour, false),
         }
     }
 

@@ -92,6 +92,7 @@ impl Rmp {
         self.quorum.waiting =
             (known > committed || awaits_acks).then(|| earlier.unwrap_or((committed, cx.now)));
 
+        self.rivalry.is_told_to_yield &= self.ring_is_alive(cx.now);
         self.log_rivalry();
         if self.can_commit(cx.now) {
             self.sighting_ends().into_iter().chain(self.stalls_at()).for_each(|at| cx.wake_at(at));

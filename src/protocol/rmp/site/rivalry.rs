@@ -75,26 +75,28 @@ impl Rmp {
         used: Option<bool>,
     ) {
         let announce = if let Kind::Announce(announce) = kind { Some(announce) } else { None };
+        // Hundreds of listeners may hear one multicast, so they leave that to the voters.
+        let is_for_this_node =
+            self.is_voter() || announce.is_some_and(|it| !it.to_group || !self.hears_token(now));
         // One that has nothing to lose is about to dissolve, and is no cause for alarm.
         if used == Some(true) {
             let standing = announce.and_then(|it| it.standing.clone());
             let (node, address) = (peer.name.to_string(), encode_address(peer.address));
             let rumour = pb::Rumour { ring: ring.0, standing, node, address, age_millis: 0 };
-            self.handle_rumour(now, rumour);
+            self.handle_rumour(now, rumour, is_for_this_node);
         }
         let pause = self.settings.fail_after * GREET_EVERY;
         let is_quiet = self.rivalry.greeted.is_none_or(|at| now.since(at) > pause);
-        // Hundreds of listeners may hear one multicast, so they leave that to the voters.
-        let is_for_this_node = announce.is_some_and(|it| !it.to_group || !self.hears_token(now));
         if announce.is_some_and(|announce| announce.ask) {
             self.greet(now, Destination::Node(peer.id), false);
-        } else if is_quiet && (self.is_voter() || is_for_this_node) {
+        } else if is_quiet && is_for_this_node {
             self.rivalry.greeted = Some(now);
             self.greet(now, Destination::Node(peer.id), true);
         }
     }
 
-    pub(super) fn handle_rumour(&mut self, now: Time, rumour: pb::Rumour) {
+    /// Passes news on to the followers and, if no other node may have it, towards the voters.
+    pub(super) fn handle_rumour(&mut self, now: Time, rumour: pb::Rumour, is_first_hand: bool) {
         let (ring, fail_after) = (RingId(rumour.ring), self.settings.fail_after);
         let said = now - Duration::from_millis(rumour.age_millis.into());
         let subsystem = rumour.standing.as_ref().map_or(0, |it| it.subsystem.len());
@@ -106,12 +108,10 @@ impl Rmp {
             return;
         }
         self.judge_rivals();
-        // Those who heard it from another voter have no need of it from this one.
-        let is_first_hand = rumour.age_millis == 0;
         let upstream = self.relaying.tree.upstream().filter(|_| is_first_hand);
         let tree = self.relaying.tree.followers().chain(upstream).map(Destination::Node);
         let receivers = Vec::from_iter(tree.chain(is_first_hand.then_some(Destination::Voters)));
-        let age_millis = micros(now.since(said)) / 1000 + 1;
+        let age_millis = micros(now.since(said)).div_ceil(1000);
         for to in receivers {
             self.send(to, Kind::Rumour(pb::Rumour { age_millis, ..rumour.clone() }));
         }
