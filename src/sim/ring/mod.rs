@@ -137,16 +137,24 @@ impl Run {
     fn live(&mut self) -> Result<(), Violation> {
         self.found()?;
         match self.suffer().and_then(|()| self.recover()) {
-            // A lying disk voids what rests on its word, and nothing else.
-            Err(
-                Violation::TwoOrders { .. }
-                | Violation::Disagreement { .. }
-                | Violation::NoProgress { .. },
-            ) if self.world.has_lying_disk => {
+            Err(violation) if self.is_excused(&violation) => {
                 self.totals.deceived += 1;
                 Ok(())
             }
             result => result,
+        }
+    }
+
+    /// A lying disk voids what rests on its word, and nothing else.
+    fn is_excused(&self, violation: &Violation) -> bool {
+        match violation {
+            // An outbox may give one counter to two packets.
+            Violation::TwoOrders { .. } => self.world.has_lying_log || self.world.has_lying_outbox,
+            Violation::Disagreement { .. }
+            | Violation::Lost { .. }
+            | Violation::Refounded { .. }
+            | Violation::NoProgress { .. } => self.world.has_lying_log,
+            _ => false,
         }
     }
 

@@ -49,8 +49,9 @@ pub struct World {
     /// What has happened, if anyone wants to know.
     pub trace: Option<Vec<String>>,
     pub tap: Option<Tap>,
-    /// A disk has lost synced entries in a way that its node could not notice.
-    pub has_lying_disk: bool,
+    /// A disk has lost synced records in a way that its node could not notice.
+    pub has_lying_log: bool,
+    pub has_lying_outbox: bool,
     now: Time,
     /// By time, and then by order of scheduling.
     agenda: BTreeMap<(Time, u64), Scheduled>,
@@ -99,7 +100,8 @@ impl World {
             sent: 0,
             trace: None,
             tap: None,
-            has_lying_disk: false,
+            has_lying_log: false,
+            has_lying_outbox: false,
             now: Time::ZERO,
             agenda: BTreeMap::new(),
             scheduled: 0,

@@ -61,15 +61,16 @@ impl World {
             // Unnoticed, it hands out counters that the ring has had, and drops as repeats.
             let is_unnoticed = process.stores.ring.damage.iter().all(|it| it.path != "outbox");
             self.audit.shelves[host].has_lying_outbox |= is_unnoticed;
-            self.has_lying_disk |= is_unnoticed;
+            self.has_lying_outbox |= is_unnoticed;
         }
         let (shelf, stores) = (&mut self.audit.shelves[host], &process.stores.ring);
-        shelf.may_have_holes |= !stores.damage.is_empty();
+        // An earlier start may have cut the damage out, and then failed.
+        shelf.may_have_holes |= harm > Harm::None || !stores.damage.is_empty();
         match harm {
             _ if !shelf.opened(process.node.rmp().id(), &stores.log.holdings()) => {}
             Harm::MayPassForTear => {
                 self.note(|| format!("n{host}'s disk has lied"));
-                self.has_lying_disk = true;
+                self.has_lying_log = true;
             }
             Harm::None | Harm::Visible => return Err(Violation::KeptId { host }),
         }
