@@ -152,8 +152,9 @@ impl<D: Disk> Log<D> {
         if self.uncommitted {
             self.manifest_size = self.manifest.store(&self.disk)?;
             self.contents.settled = self.manifest.settled;
-            self.manifest.sweep(&self.disk)?;
+            // The tail's file may be among those that go, and cannot be synced once it has.
             self.tail.as_mut().map(Journal::cut).transpose()?;
+            self.manifest.sweep(&self.disk)?;
             self.uncommitted = false;
         }
         Ok(())

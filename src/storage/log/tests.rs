@@ -31,6 +31,12 @@ fn nth(seq: u64) -> Entry {
     entry(epoch(1), seq, 1, &[seq as u8; 500])
 }
 
+fn founding() -> Entry {
+    let voters = vec![Voter { id: OLD, name: "pi".into(), address: None }];
+    let list = List { voters, members: vec![Member { id: OLD, boot: 1 }], ..List::default() };
+    Entry { epoch: epoch(1), first: Seq(1), body: Body::List(list.into()) }
+}
+
 fn entries(seqs: impl Iterator<Item = u64>) -> Vec<Entry> {
     seqs.map(nth).collect()
 }
@@ -120,6 +126,15 @@ fn a_real_disk_gives_back_what_was_stored() {
     assert_eq!(read_all(&mut log, 1), entries(1..=13));
     perform(&mut log, [Job::Replace(Identity::fresh(NEW))]);
     assert_eq!(disk.list(aside::DIR).unwrap().len(), 3);
+}
+
+#[test]
+fn a_real_disk_skips_to_a_snapshot_from_a_log_that_is_not_worth_keeping() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut log, ..) = reopen(&RealDisk::lock(dir.path()).unwrap());
+    perform(&mut log, [Job::Append(founding())]);
+    let synced = perform(&mut log, [Job::Install(snapshot(50)), Job::Append(nth(51))]);
+    assert_eq!(holes(&synced.holdings), [(1, 50)]);
 }
 
 #[test]
@@ -445,10 +460,7 @@ fn a_replaced_log_is_kept_for_good_and_damaged_files_are_not() {
 #[test]
 fn a_replaced_log_without_packets_is_deleted() {
     let (disk, mut log) = filled(0);
-    let voters = vec![Voter { id: OLD, name: "pi".into(), address: None }];
-    let list = List { voters, members: vec![Member { id: OLD, boot: 1 }], ..List::default() };
-    let entry = Entry { epoch: epoch(1), first: Seq(1), body: Body::List(list.into()) };
-    perform(&mut log, [Job::Append(entry), Job::Replace(member())]);
+    perform(&mut log, [Job::Append(founding()), Job::Replace(member())]);
     assert_eq!(disk.files().len(), 1);
 }
 
