@@ -155,7 +155,11 @@ impl Plant {
                 .or_default()
                 .insert(order.id);
         }
-        for press in readings(&trail, "press").map(|it| it["value"].to_string()) {
+        // A new or recovered ring may get a reading from an outbox before it has any rules.
+        let is_unruled =
+            |(_, it): &&(_, serde_json::Value)| it["event"] != "rules" || it["subsystem"] != "tank";
+        let ruled = Trail::from_iter(trail.iter().skip_while(is_unruled).cloned());
+        for press in readings(&ruled, "press").map(|it| it["value"].to_string()) {
             for action in ["bell"].into_iter().chain(disks_held.then_some("horn")) {
                 let ids = orders.get(&(action, press.clone())).map_or(0, BTreeSet::len);
                 if ids != 1 {
