@@ -113,6 +113,14 @@ fn the_examples_load() {
 }
 
 #[test]
+fn someone_who_has_set_only_forget_after_keeps_a_silent_voter_for_that_long() {
+    let minutes = |text| Site::new().load(text).unwrap().ring.replace_after.as_secs() / 60;
+    assert_eq!(minutes(""), 5);
+    assert_eq!(minutes("ring.forget_after = '2h'"), 120);
+    assert_eq!(minutes("ring = { forget_after = '2h', replace_after = '10m' }"), 10);
+}
+
+#[test]
 fn the_printed_settings_load_again_and_hold_no_secret() {
     let site = Site::new();
     for file in [String::new(), everything()] {

@@ -157,7 +157,8 @@ impl<'a, F: File> Records<'a, F> {
         self.batch
     }
 
-    /// The offset of the next mark. One past where reading stopped proves that it stopped at damage.
+    /// The offset of the first mark after where reading stopped. If there is one, reading stopped
+    /// at damage and not at a torn write.
     pub fn next_mark(&self) -> io::Result<Option<u64>> {
         let &Span { file, end, .. } = self.input.get_ref();
         let salt = self.place.salt;

@@ -11,9 +11,7 @@ use crate::support::{Cluster, Node, Process, messages, wait_for};
 
 /// Publishes more than the node keeps in memory, and returns the last seq.
 fn outgrow_memory(node: &Node) -> u64 {
-    let lines = format!("{}\n", "x".repeat(1000)).repeat(10_000);
-    let published = node.feed("publish bulk --lines --timeout 50s", lines).finish().exits(0);
-    *published.seqs().last().unwrap()
+    node.publish_bulk(10_000, "")
 }
 
 #[test]

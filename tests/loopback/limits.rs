@@ -6,8 +6,8 @@ use std::os::unix::net::UnixStream;
 use crate::support::{Cluster, Node, PATIENCE, wait_for};
 use crate::{AIR, await_no_quorum, payloads, ring_of, shed};
 
-/// Opens a connection, and sends the head of a request.
-fn request(node: &Node, line: &str, length: usize) -> UnixStream {
+/// Opens a connection, and sends the head of a request. In HTTP/1.0 the answer has no chunks.
+pub fn request(node: &Node, line: &str, length: usize) -> UnixStream {
     let mut stream = UnixStream::connect(node.socket()).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     write!(stream, "{line} HTTP/1.0\r\nContent-Length: {length}\r\n\r\n").unwrap();

@@ -5,23 +5,16 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::Duration;
 
+use crate::limits::request;
 use crate::ring_of;
-use crate::support::{Event, Node, PATIENCE, noise};
+use crate::support::{Event, Node, noise};
 
 const CROWD: usize = 240;
 const MIB: usize = 1 << 20;
 
-/// Sends the head of a request. HTTP/1.0 has no chunks, so the answer's lines come as they are.
-fn open(node: &Node, line: &str, length: usize) -> UnixStream {
-    let mut stream = UnixStream::connect(node.socket()).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    write!(stream, "{line} HTTP/1.0\r\nContent-Length: {length}\r\n\r\n").unwrap();
-    stream
-}
-
 /// Opens a request, and waits for the first byte of the answer.
 fn begin_reading(node: &Node, line: &str) -> UnixStream {
-    let mut stream = open(node, line, 0);
+    let mut stream = request(node, line, 0);
     stream.read_exact(&mut [0]).unwrap();
     stream
 }
@@ -29,7 +22,7 @@ fn begin_reading(node: &Node, line: &str) -> UnixStream {
 /// Has a crowd send as much of `body` as the daemon will take, each as the start of a longer one.
 fn stall_in_sending(node: &Node, line: &str, body: &[u8]) -> Vec<UnixStream> {
     let send = || {
-        let mut stream = open(node, line, body.len() + 1);
+        let mut stream = request(node, line, body.len() + 1);
         stream.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
         stream.write_all(body).ok();
         stream

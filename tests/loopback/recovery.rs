@@ -11,19 +11,13 @@ use crate::{await_no_quorum, numbers};
 const RETAIN: &str = "16MiB";
 const KEPT: usize = 100;
 
-/// Publishes so many kilobytes that nothing depends on.
-fn fill(node: &Node, kilobytes: usize) {
-    let lines = format!("{}\n", "x".repeat(1000)).repeat(kilobytes);
-    node.feed("publish bulk --lines --timeout 50s", lines).finish().exits(0);
-}
-
 /// Starts the cluster, wraps its log, and confirms the messages that must then never be lost.
 fn wrap(mut cluster: Cluster) -> Cluster {
     cluster.set("storage.retain", RETAIN).start();
-    fill(&cluster[0], 20_000);
+    cluster[0].publish_bulk(20_000, "");
     cluster[0].feed("publish kept --lines --qos all", numbers(KEPT)).finish().exits(0);
     // They are to be only on the disks, and below any snapshot that a node hands out.
-    fill(&cluster[0], 5000);
+    cluster[0].publish_bulk(5000, "");
     assert!(cluster[0].status().ring.first > 1);
     cluster
 }
@@ -96,7 +90,7 @@ fn recovering_and_adopting_lose_nothing_that_the_survivor_had() {
 fn a_founder_that_adopts_does_not_fork_the_log() {
     let mut cluster = Cluster::on_loopback(3);
     cluster.set("ring.expect", 1)[0].start();
-    fill(&cluster[0], 2000);
+    cluster[0].publish_bulk(2000, "");
     cluster.start();
     cluster[2].wait_for("three voters", |status| status.ring.members.len() == 3);
     cluster[2].feed("publish kept --lines --qos all", numbers(KEPT)).finish().exits(0);

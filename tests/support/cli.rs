@@ -94,6 +94,14 @@ impl Cli {
         seqs[0]
     }
 
+    /// Publishes so many messages of 1,000 bytes to the topic `bulk`, and returns the last seq.
+    #[track_caller]
+    pub fn publish_bulk(&self, count: usize, flags: &str) -> u64 {
+        let lines = format!("{}\n", "x".repeat(1000)).repeat(count);
+        let publisher = self.feed(&format!("publish bulk --lines --timeout 50s {flags}"), lines);
+        *publisher.finish().exits(0).seqs().last().unwrap()
+    }
+
     /// Starts `redy subscribe --json`.
     pub fn subscribe(&self, arguments: &str) -> Subscriber {
         Subscriber(Process::spawn(&mut self.command(&format!("subscribe --json {arguments}"))))

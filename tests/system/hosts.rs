@@ -151,8 +151,7 @@ fn an_artifact_that_would_take_the_room_of_the_log_is_refused() {
     let put = cluster[1].run(&format!("artifact put here {}", file.path().display()));
     assert!(!put.says("kept free for the log").status.success());
 
-    let lines = format!("{}\n", "x".repeat(1000)).repeat(10_000);
-    cluster[0].feed("publish bulk --lines --qos all --timeout 50s", lines).finish().exits(0);
+    cluster[0].publish_bulk(10_000, "--qos all");
     cluster[0].put_artifact("small", &noise(1 << 20));
     assert!(cluster[2].artifact("small") == noise(1 << 20));
 }

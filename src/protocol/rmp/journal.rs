@@ -69,7 +69,7 @@ impl Journal {
     /// Gives the disk a snapshot, unless it has this one or is still busy with the last.
     pub fn offer_snapshot(&mut self, log: &Log) {
         let ((job, seq), settled) = (self.snapshot, log.settled().seq);
-        if job <= self.synced && settled > seq {
+        if self.has_done(job) && settled > seq {
             self.mark_settled(settled);
             self.push(Job::Snapshot(log.snapshot()));
             self.snapshot = (self.issued, settled);
@@ -78,7 +78,7 @@ impl Journal {
 
     /// Has the disk check some of what it holds, unless it has yet to do the last check.
     pub fn scrub(&mut self, settled: Seq) {
-        if self.scrub <= self.synced {
+        if self.has_done(self.scrub) {
             self.mark_settled(settled);
             self.push(Job::Scrub);
             self.scrub = self.issued;

@@ -18,7 +18,8 @@ const MAX_SUBSYSTEMS: usize = 1024;
 // These are multiples of `ring.fail_after`.
 /// How often a node tells a rival its standing, and passes on that of the rival.
 pub const RENEW_AFTER: u32 = 10;
-pub const LASTS: u32 = 100;
+/// How long anything that a rival has said is remembered.
+const LASTS: u32 = 100;
 
 /// What ranks a ring, the weightiest first. `redy.rmp.Standing` explains the fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,7 +42,7 @@ pub struct Rival {
     standing: Option<Claim>,
     /// When any word of it was last passed on.
     spread: Option<Time>,
-    /// Its own, by which its nodes time what they say.
+    /// That ring's `fail_after`, which sets how often its nodes repeat what they say.
     fail_after: Duration,
     /// When a member there last said that it runs each subsystem.
     subsystems: BTreeMap<String, Time>,

@@ -1,7 +1,7 @@
 //! One random life of a small cluster: it is founded, suffers faults under load, and must recover.
 
 mod faults;
-mod operator;
+pub(super) mod operator;
 mod plan;
 mod plant;
 #[cfg(test)]
@@ -160,6 +160,7 @@ impl Run {
 
     fn found(&mut self) -> Result<(), Violation> {
         let world = &mut self.world;
+        world.takes_back = true;
         faults::change_weather(world);
         let spread = millis(&mut world.rng, &[0, 50, 1500]);
         world.start_all(spread);

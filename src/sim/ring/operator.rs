@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::RECOVERY_LIMIT;
 use super::faults::command;
 use crate::model::{RingId, Seq};
-use crate::protocol::rmp::{Command, Holdings, Rmp, Status};
+use crate::protocol::rmp::{Command, Holdings, Rmp};
 use crate::sim::audit::Violation;
 use crate::sim::world::{HostId, Stop, World};
 
@@ -118,13 +118,10 @@ pub fn replace_all(world: &mut World) -> Result<(), Violation> {
     for host in 0..world.hosts.len() {
         world.stop(host, Stop::Wipe);
         world.start_after(host, Duration::ZERO);
-        // This is what `redy status --wait` waits for.
-        let is_ready = |it: Status| it.quorum && !it.backfilling && !it.replacing;
-        let has_replaced = |world: &World| world.status(host).is_some_and(is_ready);
-        world.run_until("replacing a node", RECOVERY_LIMIT, has_replaced)?;
+        world.run_until("replacing a node", RECOVERY_LIMIT, |world| world.is_ready(host))?;
         trimmed = all_holdings(world).iter().map(|it| it.trimmed).fold(trimmed, Seq::max);
     }
-    // What one host had no room for, the next may have found nowhere.
+    // Entries that any host trimmed on the way may have had no other copy left, so they are excused.
     let kept = |mut it: Holdings| {
         it.spans.retain(|span| *span.start() > trimmed);
         it

@@ -55,8 +55,9 @@ fn with_small_outbox() -> Site {
     site
 }
 
-/// Cuts the member off, and lets a user queue messages until the outbox has less than `room`.
-fn go_offline_with(room: usize, site: &mut Site) {
+/// The same, cut off, and with so many messages of a user queued that less than `room` is left.
+fn offline_with(room: usize) -> Site {
+    let mut site = with_small_outbox();
     site.isolate(0);
     site.door(0, "shut");
     site.run(3000);
@@ -65,6 +66,7 @@ fn go_offline_with(room: usize, site: &mut Site) {
         site.world.node(0).unwrap().rmp().outbox_room().0 < room
     });
     assert!(is_full);
+    site
 }
 
 fn heal(site: &mut Site) {
@@ -181,8 +183,7 @@ fn the_principal_puts_right_what_a_replica_did_after_it_was_forgotten() {
 
 #[test]
 fn a_reading_that_was_acted_on_outlives_a_power_cut_when_sources_have_no_room() {
-    let mut site = with_small_outbox();
-    go_offline_with(OUTBOX / 2, &mut site);
+    let mut site = offline_with(OUTBOX / 2);
     site.air("17");
     restart(&mut site, RULES);
     heal(&mut site);
@@ -193,9 +194,8 @@ fn a_reading_that_was_acted_on_outlives_a_power_cut_when_sources_have_no_room() 
 #[test]
 fn readings_that_had_no_room_are_logged_in_order_and_undo_no_later_decision() {
     for room in [OUTBOX / 2, 200] {
-        let mut site = with_small_outbox();
+        let mut site = offline_with(room);
         (0..3).for_each(|host| site.world.audit.set_reading(host, true));
-        go_offline_with(room, &mut site);
         for reading in ["17", "23", "16", "20"] {
             site.air(reading);
             site.run(100);
@@ -228,8 +228,7 @@ fn a_reading_that_fits_the_outbox_does_not_overtake_those_that_did_not() {
 
 #[test]
 fn what_was_switched_on_with_a_full_outbox_is_not_left_on_after_a_power_cut() {
-    let mut site = with_small_outbox();
-    go_offline_with(200, &mut site);
+    let mut site = offline_with(200);
     site.air("17");
     restart(&mut site, RULES);
     site.air("25");

@@ -5,6 +5,7 @@ use crate::model::Seq;
 use crate::protocol::rmp::{Limits, Role};
 use crate::sim::audit::Violation;
 use crate::sim::disk::Rot;
+use crate::sim::ring::operator;
 use crate::sim::world::Stop;
 
 const RETAIN: u64 = 256 << 10;
@@ -98,10 +99,7 @@ fn replacing_each_node_in_turn_keeps_the_history() {
         let before = readable(&mut world, 0, from);
         for host in 0..3 {
             restart(&mut world, host, Stop::Wipe);
-            let is_ready = |it: &World| {
-                it.status(host).is_some_and(|it| it.quorum && !it.backfilling && !it.replacing)
-            };
-            world.run_until("the new node", LIMIT, is_ready).unwrap();
+            world.run_until("the new node", LIMIT, |it| it.is_ready(host)).unwrap();
         }
         assert!((0..3).all(|host| readable(&mut world, host, from).starts_with(&before)));
         audit(&mut world);
@@ -221,4 +219,33 @@ fn a_site_of_nine_outlives_the_loss_of_three_voters_in_an_afternoon() {
     world.start_all(Duration::ZERO);
     audit(&mut world);
     assert_eq!(voters(&world).len(), 5);
+}
+
+#[test]
+fn a_hole_that_a_peer_could_fill_and_does_not_is_caught() {
+    let mut world = wrapped(0, small(3, 3));
+    assert_eq!(operator::check_history(&mut world), Ok(()));
+    world.network.isolate(&[0], 3);
+    world.hosts[0].disk.rot(&file(&world, 0, "segment", 6), Rot::Zero);
+    let result = operator::check_history(&mut world);
+    assert!(matches!(result, Err(Violation::NoProgress { .. })), "{result:?}");
+}
+
+#[test]
+fn history_that_is_lost_while_nodes_are_replaced_is_caught() {
+    let mut world = wrapped(0, small(3, 3));
+    for host in 1..3 {
+        for nth in 6..9 {
+            world.hosts[host].disk.rot(&file(&world, host, "segment", nth), Rot::Zero);
+        }
+    }
+    let result = operator::replace_all(&mut world);
+    assert!(matches!(result, Err(Violation::Unretained { .. })), "{result:?}");
+}
+
+#[test]
+fn a_stored_entry_that_no_node_has_appended_is_caught() {
+    let mut world = wrapped(0, small(1, 1));
+    world.audit.history = Default::default();
+    assert!(matches!(world.read_back(0), Err(Violation::Disagreement { .. })));
 }

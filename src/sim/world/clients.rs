@@ -117,8 +117,8 @@ impl World {
         let rmp = process.node.rmp();
         let subscription =
             process.subscription.get_or_insert_with(|| rmp.subscribe(self.audit.subscribe(host)));
-        for _ in 0..MAX_READS {
-            let deliveries = match rmp.read(self.now, subscription) {
+        for turn in 0..MAX_READS {
+            let mut deliveries = match rmp.read(self.now, subscription) {
                 Read::Nothing => return Ok(()),
                 Read::Deliveries(deliveries) => deliveries,
                 Read::Stored { from, through } => {
@@ -132,6 +132,12 @@ impl World {
                     subscription.accept(entries)
                 }
             };
+            // The count of events stands in for chance, so that this leaves each seed's faults alone.
+            if self.takes_back && turn == 0 && self.scheduled.is_multiple_of(3) {
+                let kept = (self.scheduled / 3) as usize % (deliveries.len() + 1);
+                let notices = deliveries[kept..].iter().take_while(|it| it.packet_id().is_none());
+                subscription.take_back(&deliveries.split_off(kept + notices.count()));
+            }
             deliveries.into_iter().try_for_each(|delivery| self.audit.delivered(host, delivery))?;
         }
         Err(Violation::Spinning { host })

@@ -52,6 +52,8 @@ pub struct World {
     /// A disk has lost synced records in a way that its node could not notice.
     pub has_lying_log: bool,
     pub has_lying_outbox: bool,
+    /// Whether deliveries are sometimes taken back, as the daemon does from subscribers that stall.
+    pub takes_back: bool,
     now: Time,
     /// By time, and then by order of scheduling.
     agenda: BTreeMap<(Time, u64), Scheduled>,
@@ -102,6 +104,7 @@ impl World {
             tap: None,
             has_lying_log: false,
             has_lying_outbox: false,
+            takes_back: false,
             now: Time::ZERO,
             agenda: BTreeMap::new(),
             scheduled: 0,
@@ -131,6 +134,11 @@ impl World {
             Vec::from_iter((0..self.hosts.len()).filter_map(|it| Some(self.node(it)?.rmp().id())));
         first.list.voters.iter().all(|it| first.list.in_ring(it.id) && ids.contains(&it.id))
             && (0..self.hosts.len()).all(|host| self.status(host).is_some_and(agrees))
+    }
+
+    /// Whether `redy status --wait` would end on this host.
+    pub fn is_ready(&self, host: HostId) -> bool {
+        self.status(host).is_some_and(|it| it.quorum && !it.backfilling && !it.replacing)
     }
 
     pub fn note(&mut self, what: impl FnOnce() -> String) {

@@ -2,7 +2,9 @@
 
 use super::{HostId, World};
 use crate::sim::audit::Violation;
-use crate::sim::disk::Rot;
+use crate::sim::disk::{Rot, SimDisk};
+use crate::storage::format;
+use crate::wire::proto::storage as pb;
 
 /// How far a node can be expected to notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,6 +19,7 @@ impl World {
     /// Damages one file of a host's log or outbox, whether or not its process runs.
     pub fn rot(&mut self, host: HostId) {
         let disk = self.hosts[host].disk.clone();
+        let newest = newest_segment(&disk);
         let is_eligible = |path: &str| path.starts_with("log/") || path == "outbox";
         let Some((path, rot)) = disk.rot_at_random(&mut self.rng, is_eligible) else { return };
         self.note(|| format!("n{host}'s {path} rots: {rot:?}"));
@@ -24,7 +27,7 @@ impl World {
             self.hosts[host].has_rotten_outbox = true;
             return;
         }
-        let is_subtle = path.ends_with(".segment") && !matches!(rot, Rot::Zero);
+        let is_subtle = Some(path) == newest && !matches!(rot, Rot::Zero);
         let harm = if is_subtle { Harm::MayPassForTear } else { Harm::Visible };
         self.hosts[host].harm = self.hosts[host].harm.max(harm);
     }
@@ -76,4 +79,13 @@ impl World {
         }
         Ok(())
     }
+}
+
+/// The file that holds the end of the log. Files that fill holes are newer, and hold older entries.
+fn newest_segment(disk: &SimDisk) -> Option<String> {
+    let with_first = |(path, _): (String, u64)| {
+        let found = format::open::<_, pb::Segment>(disk, &path).ok()?.ok()?;
+        Some((found.head.first, path))
+    };
+    disk.files().into_iter().filter_map(with_first).max().map(|(_, path)| path)
 }

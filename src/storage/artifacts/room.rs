@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 
 use crate::storage::{Disk, File, log};
 
-/// Content up to this size, which any rules file is, may always try its luck.
+/// Content up to this size is never refused for the sake of the log, so that rules always get in.
 const SMALL: u64 = 256 << 10;
 
 #[derive(Debug, Default)]
@@ -18,7 +18,8 @@ pub struct Room {
 }
 
 impl Room {
-    /// Works out what must stay free. If the log cannot have all its room anyway, that is half.
+    /// Works out what must stay free: all that the log may still take or, if the disk does not have
+    /// that much, half of what is free.
     pub fn measure(&mut self, disk: &impl Disk) -> io::Result<()> {
         let size = |name: &String| disk.open(&format!("{}/{name}", log::DIR))?.size();
         // The log may delete a file meanwhile.
@@ -26,6 +27,14 @@ impl Room {
         let (wanted, free) = (self.promised.saturating_sub(taken), disk.free()?);
         self.floor = if wanted <= free { wanted } else { free / 2 };
         Ok(())
+    }
+
+    /// Measures and checks, for a transfer whose size is known when it begins.
+    pub fn admit(&mut self, disk: &impl Disk, size: u64, more: u64) -> io::Result<()> {
+        if size > SMALL {
+            self.measure(disk)?;
+        }
+        self.check(disk, size, more)
     }
 
     /// Fails unless content of `size` bytes may take `more` of them.

@@ -106,7 +106,7 @@ impl<D: Disk> Store<D> {
         Ok(Self { disk, has_dir: false, entries, staging, unsynced, room })
     }
 
-    /// Has it leave room for a log and an outbox of so many bytes together.
+    /// Sets how large the log and the outbox may grow together. Artifacts leave them that room.
     pub fn leave_room(&mut self, bytes: u64) {
         self.room.promised = bytes;
     }
@@ -207,8 +207,7 @@ impl<D: Disk> Store<D> {
         if manifest.content.is_some() {
             let (paths, size) = (Paths::of(manifest), manifest.size());
             let present = self.disk.open(&paths.data).and_then(|data| data.size()).unwrap_or(0);
-            self.room.measure(&self.disk)?;
-            self.room.check(&self.disk, size, size.saturating_sub(present))?;
+            self.room.admit(&self.disk, size, size.saturating_sub(present))?;
             paths.create(&self.disk, manifest.layout())?;
         }
         if manifest.layout().is_large() {

@@ -11,9 +11,8 @@ impl<D: Disk> Log<D> {
     pub(super) fn fill(&mut self, entries: &[Entry]) {
         let Some((first, last)) = entries.first().zip(entries.last()) else { return };
         let (first, last) = (first.first, last.last().seq);
-        let mut holes = Vec::from_iter(self.manifest.holdings().holes());
-        holes.retain(|hole| hole.contains(&first) && hole.contains(&last));
-        if holes.is_empty() || last > self.manifest.settled {
+        let fits = self.holdings().holes().any(|it| it.contains(&first) && it.contains(&last));
+        if !fits || last > self.manifest.settled {
             return;
         }
         if let Err(error) = self.write_into_hole(entries, first, last) {
@@ -62,7 +61,8 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    /// Stops wanting the entries through `last`, unless the log needs older ones to start from.
+    /// Marks the entries through `last` as trimmed, so that they are not fetched again. That deletes
+    /// all older segments, so the snapshot must cover them.
     fn give_up_through(&mut self, last: Seq) {
         let older = self.manifest.reaching(last);
         if older <= self.covered_segments() && last <= self.contents.covered {

@@ -3,7 +3,7 @@
 //! Every change other than an append takes effect when this one file is replaced. That makes each
 //! of them atomic, and binds the identity to the log that it was stored with.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use super::segment::Segment;
@@ -16,7 +16,7 @@ pub const DIR: &str = "log";
 pub const PATH: &str = "log/manifest";
 
 /// A file of the log other than the manifest. No two have the same number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Name {
     Segment(u64),
     Snapshot(u64),
@@ -111,10 +111,12 @@ impl Manifest {
     /// Deletes or sets aside the files that it does not list. It must be durable by now.
     pub fn sweep(&mut self, disk: &impl Disk) -> io::Result<()> {
         let (mut to_delete, mut to_keep) = (Vec::new(), Vec::new());
+        let segments = self.segments.iter().map(|segment| Name::Segment(segment.file));
+        let listed = BTreeSet::from_iter(segments.chain(self.snapshot.map(Name::Snapshot)));
         for file in disk.list(DIR)? {
             let path = format!("{DIR}/{file}");
             match Name::parse(&file) {
-                Some(name) if self.lists(name) => {}
+                Some(name) if listed.contains(&name) => {}
                 Some(name) if self.aside.is_some() && name.number() < self.next_file => {
                     to_keep.push(path);
                 }
@@ -132,13 +134,6 @@ impl Manifest {
         }
         self.aside = None;
         Ok(())
-    }
-
-    fn lists(&self, name: Name) -> bool {
-        match name {
-            Name::Segment(file) => self.segments.iter().any(|segment| segment.file == file),
-            Name::Snapshot(file) => self.snapshot == Some(file),
-        }
     }
 
     fn to_proto(&self) -> pb::Manifest {

@@ -99,11 +99,12 @@ impl<D: Disk> Log<D> {
             self.queue.drain(..taken);
             self.commit()?;
         }
+        let holdings = self.holdings();
         Ok(Synced {
             jobs: self.submitted,
-            holdings: self.holdings(),
             bytes: self.bytes(),
-            wants_snapshot: self.wants_snapshot(),
+            wants_snapshot: self.wants_snapshot(&holdings),
+            holdings,
             damage: std::mem::take(&mut self.damage),
         })
     }
@@ -297,7 +298,8 @@ impl<D: Disk> Log<D> {
 
     fn install(&mut self, snapshot: Snapshot) -> Result<(), Error> {
         let covered = snapshot.position.seq;
-        // Without the manifest, the entries that go now could not be told from those that stay.
+        // The old files may still hold unsettled entries that the ring has dropped. A new generation
+        // keeps those files out of a manifest that has to be rebuilt.
         let generation = self.manifest.next_file;
         let origin = self.manifest.origin().map(|origin| pb::Origin { generation, ..origin });
         let snapshot_size = self.write_snapshot(snapshot, origin)?;

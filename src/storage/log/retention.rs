@@ -2,6 +2,7 @@
 
 use super::Log;
 use crate::model::Seq;
+use crate::protocol::rmp::Holdings;
 use crate::storage::Disk;
 
 /// How a log is stored.
@@ -74,7 +75,7 @@ impl<D: Disk> Log<D> {
 
     /// Whether a snapshot would make up for damage, or let segments be deleted that take half of
     /// the room. The other half is for what arrives before the snapshot does.
-    pub(super) fn wants_snapshot(&self) -> bool {
+    pub(super) fn wants_snapshot(&self, holdings: &Holdings) -> bool {
         let (manifest, covered) = (&self.manifest, self.contents.covered);
         let retain = self.settings.retain;
         // While the snapshot is being replaced there are two of it.
@@ -83,7 +84,7 @@ impl<D: Disk> Log<D> {
         let is_crowded = uncovered.iter().map(|it| it.size - it.start).sum::<u64>() >= room / 2
             && uncovered.get(1).is_some_and(|second| second.first <= manifest.settled.next());
         // Until there is a new snapshot, a restart could cost the node its id.
-        let is_exposed = manifest.holdings().holes().any(|hole| *hole.end() > covered)
+        let is_exposed = holdings.holes().any(|hole| *hole.end() > covered)
             || (manifest.snapshot.is_some() && covered == Seq(0));
         is_crowded || is_exposed
     }

@@ -13,7 +13,7 @@ use crate::wire::proto::storage as pb;
 /// One check of the whole log.
 #[derive(Debug, Default)]
 pub struct Pass {
-    /// It takes as long for a short log as for a full one, which spares the card.
+    /// A short log waits out the same number of steps as a full one, so it is not read more often.
     steps_left: u32,
     /// The entries after `done` and through `end` are still to be checked.
     done: Seq,

@@ -101,10 +101,10 @@ impl Rmp {
                 // A ring that has nothing to lose dissolves into a used one, or into the lower id.
                 let dissolves =
                     !self.is_used() && !outranked && used.is_some_and(|it| it || ring < own);
-                match self.log.is_empty() {
-                    true => {}
-                    false if dissolves => self.switch_to(ring, used == Some(true)),
-                    false => self.meet_rival(cx.now, peer, ring, kind, used),
+                if dissolves && !self.log.is_empty() {
+                    self.switch_to(ring, used == Some(true));
+                } else if !self.log.is_empty() {
+                    self.meet_rival(cx.now, peer, ring, kind, used);
                 }
                 return false;
             }
@@ -142,15 +142,17 @@ impl Rmp {
     pub(super) fn switch_to(&mut self, ring: RingId, used: bool) {
         tracing::warn!(%ring, "setting this node's log aside to join another ring");
         let mut identity = self.identity.clone();
-        // That ring's log may name this id for entries that the node no longer has (rule 9). It
-        // cannot if the two were founded side by side, and then its first list may need this id.
-        if used || self.is_used() || identity.left.contains(&ring) {
+        // The other ring may count on this id for entries that the node no longer has, so it takes
+        // a new one (rule 9). Two unused rings have no entries in common, and there the id is kept,
+        // because the other ring's first roster may name it.
+        let is_either_used = used || self.is_used();
+        if is_either_used || identity.left.contains(&ring) {
             // The boot id is random.
             identity = Identity::fresh(NodeId(self.me.boot.max(1)));
         } else {
             self.remember_leaving(&mut identity);
         }
-        identity.knows_used_ring = used || self.is_used() || self.identity.knows_used_ring;
+        identity.knows_used_ring = is_either_used || self.identity.knows_used_ring;
         identity.ring = Some(ring);
         self.close();
         self.journal.push(Job::Replace(identity));
