@@ -30,10 +30,12 @@ mod fuzz;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzz;
+mod governance;
 mod model;
 mod node;
 mod protocol;
 mod sim;
+mod state;
 mod storage;
 mod units;
 mod verify;

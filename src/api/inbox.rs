@@ -12,8 +12,8 @@ use super::artifacts::{ArtifactRequest, Reply, Vetting};
 use super::budget::{Budget, Room};
 use super::query::Terms;
 use super::{Diagnosis, Mailbox, Problem, Status, SubsystemList};
+use crate::governance::{Detected, Rejection};
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::governance::{Detected, Rejection};
 use crate::protocol::rmp::{
     Batch, Command, CommandError, Outcome, PublisherId, Receipt, Refusal, Start, Submission,
 };

@@ -9,7 +9,7 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{InvalidFilter, InvalidTopic, MAX_PAYLOAD};
-use crate::protocol::rmp::{CommandError, Doubt, Refusal};
+use crate::protocol::rmp::{CommandError, Refusal, UnknownReason};
 use crate::wire::proto::api as pb;
 
 /// Why a request failed.
@@ -102,11 +102,11 @@ impl From<Refusal> for Problem {
     }
 }
 
-impl From<Doubt> for Problem {
-    fn from(doubt: Doubt) -> Self {
+impl From<UnknownReason> for Problem {
+    fn from(doubt: UnknownReason) -> Self {
         let code = match doubt {
-            Doubt::TimedOut => "timed_out",
-            Doubt::Abandoned => "abandoned",
+            UnknownReason::TimedOut => "timed_out",
+            UnknownReason::Abandoned => "abandoned",
         };
         Self::unknown(StatusCode::GATEWAY_TIMEOUT, code, doubt)
     }

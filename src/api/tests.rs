@@ -19,8 +19,8 @@ use super::stand_in::{EPOCH, RING, StandIn, cursor, ordered, packet, soon};
 use super::*;
 use crate::model::{MAX_PAYLOAD, NodeId, Qos, Seq};
 use crate::protocol::rmp::{
-    self, Batch, Body, Delivery, Doubt, Entry, List, Member, Outcome, Packet, PacketId, Refusal,
-    Repeat, Start, Voter,
+    self, Batch, Body, Delivery, Entry, List, Member, Outcome, Packet, PacketId, Refusal, Repeat,
+    Start, UnknownReason, Voter,
 };
 
 const ANY_PORT: &str = "127.0.0.1:0";
@@ -244,7 +244,7 @@ async fn a_long_line_is_refused_after_the_earlier_ones_are_confirmed() {
 async fn a_stream_is_refused_only_if_all_of_the_rest_is() {
     for (second, expected) in [
         (Outcome::Refused(Refusal::EarlierRefused), "200 no_quorum Refused"),
-        (Outcome::Unknown(Doubt::TimedOut), "200 abandoned Unknown"),
+        (Outcome::Unknown(UnknownReason::TimedOut), "200 abandoned Unknown"),
     ] {
         let mut daemon = StandIn::start().await;
         let two_batches = [&[b'x'; 40_000][..], b"\n"].concat().repeat(2);

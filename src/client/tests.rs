@@ -11,7 +11,7 @@ use crate::api::Phase;
 use crate::api::stand_in::{StandIn, cursor, ordered, packet, soon};
 use crate::api::{Event, Receipt, Request, Role};
 use crate::model::{MAX_PAYLOAD, Qos};
-use crate::protocol::rmp::{self, Command, CommandError, Doubt, Outcome, Refusal};
+use crate::protocol::rmp::{self, Command, CommandError, Outcome, Refusal, UnknownReason};
 use crate::wire::proto::api as pb;
 
 async fn start() -> (StandIn, Client) {
@@ -52,7 +52,7 @@ async fn refused_is_told_from_unknown() {
     let options = patient();
     for (outcome, kind, code) in [
         (Some(Outcome::Refused(Refusal::NoQuorum)), ErrorKind::Refused, "no_quorum"),
-        (Some(Outcome::Unknown(Doubt::TimedOut)), ErrorKind::Unknown, "timed_out"),
+        (Some(Outcome::Unknown(UnknownReason::TimedOut)), ErrorKind::Unknown, "timed_out"),
         (None, ErrorKind::Unknown, "interrupted"),
     ] {
         let script = daemon.expect_publish().map(|pending| outcome.map(|it| pending.answer(it)));

@@ -37,7 +37,7 @@ use self::logging::Logger;
 use self::reload::Reloader;
 use crate::api::{Inbox, Server, allow_descriptors};
 use crate::config::{self, Config};
-use crate::protocol::governance;
+use crate::governance;
 use crate::storage::{RealDisk, copy_mark};
 use crate::units::Units;
 use crate::wire::Warning;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use crate::model::{Qos, Time};
-use crate::protocol::rmp::{Doubt, Outcome, PublisherId, Refusal, Rmp, Submission, Ticket};
+use crate::protocol::rmp::{Outcome, PublisherId, Refusal, Rmp, Submission, Ticket, UnknownReason};
 
 /// Messages that clients of this node published, by outcome.
 #[derive(Clone, Copy, Debug, Default)]
@@ -80,7 +80,7 @@ impl Publishers {
     /// The node has closed, and has given all the outcomes that it will.
     pub fn handle_closed(&mut self) {
         for open in mem::take(&mut self.open).into_values() {
-            self.answer(open, Outcome::Unknown(Doubt::Abandoned));
+            self.answer(open, Outcome::Unknown(UnknownReason::Abandoned));
         }
         self.barred.append(&mut self.unconfirmed);
     }

@@ -11,7 +11,7 @@ use super::automation::rules;
 use super::logging::Logger;
 use super::{Error, settings};
 use crate::config::{self, Config};
-use crate::protocol::governance::{Rules, Units};
+use crate::governance::{Rules, Units};
 use crate::wire::Key;
 
 /// The settings that take effect without a restart.

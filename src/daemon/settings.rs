@@ -6,7 +6,8 @@ use super::automation::rules;
 use super::{Error, network};
 use crate::config::automation::Detection;
 use crate::config::{Config, Role};
-use crate::protocol::{artifacts, cyclon, governance, rmp, trickle};
+use crate::governance;
+use crate::protocol::{artifacts, cyclon, rmp, trickle};
 use crate::{node, storage, wire};
 
 /// Keeps the check of a huge log from taking all of the disk's time.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Target, mutation};
+use crate::governance::{Detector, Replay, Replayed, Rules, Settings};
 use crate::model::Time;
-use crate::protocol::governance::{Detector, Replay, Replayed, Rules, Settings};
-use crate::protocol::ledger::Decision;
+use crate::state::ledger::Decision;
 
 /// A file is refused at one of its lines, or else decides the same each time, as a successor must,
 /// and in words that the log gives back unchanged.

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use crate::governance::{Detector, Origin, Rules};
 use crate::model::{Qos, Seq};
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::governance::{Detector, Origin, Rules};
 use crate::protocol::rmp::{Command, Delivery, Read, Start};
 use crate::sim::audit::Violation;
 use crate::sim::world::{HostId, Publication, Setup, World};
@@ -108,7 +108,7 @@ impl Stage {
         let (node, now) = (&process.node, self.world.now());
         node.rmp().status(now);
         node.warnings(now);
-        node.governor().map(|governor| governor.status(node.rmp()));
+        node.governor().map(|governor| governor.status(node.log()));
 
         for manifest in node.artifacts().list() {
             let reader = process.stores.artifacts.reader(&manifest.name).expect("it can be opened");

@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::governance;
 use crate::model::{BootId, Rng};
-use crate::protocol::{artifacts, cyclon, governance, rmp, trickle};
+use crate::protocol::{artifacts, cyclon, rmp, trickle};
 use crate::wire;
 
 #[derive(Clone, Debug)]

@@ -14,15 +14,16 @@ use rand::RngExt as _;
 
 pub use self::boot::{Boot, Recovered, Settings, StoredRing};
 use self::neighbourhood::Neighbourhood;
+use crate::governance::{Governor, Origin, Rejection};
 use crate::model::{Rng, Time};
 use crate::protocol::Context;
 use crate::protocol::artifacts::{self, Artifacts};
 use crate::protocol::checkup::{self, Checkup, Path};
 use crate::protocol::cyclon::Cyclon;
-use crate::protocol::governance::{Governor, Origin, Rejection};
-use crate::protocol::ledger::Id;
 use crate::protocol::rmp::{self, List, Rmp};
 use crate::protocol::sounding::{self, Soundings};
+use crate::state::SharedLog;
+use crate::state::ledger::Id;
 use crate::wire::{Destination, Frame, Key, Link, Received, Transmit, Via, Warning};
 
 /// Artifacts' frames are held back while this many bytes wait to be sent, so that the ring's never
@@ -34,10 +35,10 @@ pub struct Node {
     link: Link,
     cyclon: Cyclon,
     artifacts: Artifacts,
-    rmp: Rmp,
+    log: SharedLog,
     governor: Option<Governor>,
-    /// When either of those two is next due.
-    rmp_wake: Option<Time>,
+    /// The next deadline of `log` or `governor`.
+    log_wake: Option<Time>,
     neighbourhood: Neighbourhood,
     checkup: Checkup,
     soundings: Soundings,
@@ -64,14 +65,14 @@ impl Node {
         };
         let ring = rmp::Boot { identity, log, holdings, outbox, boot, frame_room, address };
         let soundings = Soundings::new(settings.rmp.fail_after);
-        let mut rmp = Rmp::new(settings.rmp, ring, now);
+        let mut log = SharedLog::new(Rmp::new(settings.rmp, ring, now));
         let mut node = Self {
             link,
             cyclon: Cyclon::new(settings.cyclon, id, now, &mut rng),
             artifacts: Artifacts::new(artifacts, &recovered.artifacts, now, &mut rng),
-            governor: settings.governance.map(|it| Governor::new(it, &mut rmp, address, now)),
-            rmp,
-            rmp_wake: Some(now),
+            governor: settings.governance.map(|it| Governor::new(it, &mut log, address, now)),
+            log,
+            log_wake: Some(now),
             neighbourhood: Neighbourhood::default(),
             checkup: Checkup::default(),
             soundings,
@@ -93,7 +94,7 @@ impl Node {
             governor.inherit(earlier);
         }
         (self.artifacts, self.checkup) = (earlier.artifacts, earlier.checkup);
-        self.artifacts.set_node(self.rmp.id());
+        self.artifacts.set_node(self.log.rmp().id());
     }
 
     pub fn link(&self) -> &Link {
@@ -104,13 +105,22 @@ impl Node {
         &self.cyclon
     }
 
+    pub fn log(&self) -> &SharedLog {
+        &self.log
+    }
+
+    /// For the log's events.
+    pub fn log_mut(&mut self) -> &mut SharedLog {
+        &mut self.log
+    }
+
     pub fn rmp(&self) -> &Rmp {
-        &self.rmp
+        self.log.rmp()
     }
 
     /// For submissions, commands, the log's completions, and RMP's jobs and events.
     pub fn rmp_mut(&mut self) -> &mut Rmp {
-        &mut self.rmp
+        self.log.rmp_mut()
     }
 
     pub fn artifacts(&self) -> &Artifacts {
@@ -154,9 +164,9 @@ impl Node {
     pub fn warnings(&self, now: Time) -> Vec<String> {
         let mut warnings =
             Vec::from_iter(self.link.warnings(now).iter().map(|it| self.link.describe(it)));
-        warnings.extend(self.rmp.warnings(now).iter().map(ToString::to_string));
+        warnings.extend(self.log.rmp().warnings(now).iter().map(ToString::to_string));
         warnings.extend(self.artifacts.warnings().map(|warning| warning.to_string()));
-        warnings.extend(self.governor.iter().flat_map(|it| it.warnings(now, &self.rmp)));
+        warnings.extend(self.governor.iter().flat_map(|it| it.warnings(now, &self.log)));
         warnings
     }
 
@@ -167,16 +177,18 @@ impl Node {
 
     /// Starts to test the paths to the voters and the peers in the view.
     pub fn start_checkup(&mut self, now: Time, multicast: bool) {
-        let others = self.rmp.list().voters.iter().filter(|voter| voter.id != self.rmp.id());
+        let others =
+            self.log.rmp().list().voters.iter().filter(|voter| voter.id != self.log.rmp().id());
         let voters = others.filter_map(|voter| {
             let address = self.link.peer(voter.id).map(|peer| peer.address).or(voter.address)?;
             Some(Path::new(voter.id, voter.name.clone(), address))
         });
-        let view = self.cyclon.view().iter().filter(|peer| !self.rmp.list().is_voter(peer.id));
+        let view =
+            self.cyclon.view().iter().filter(|peer| !self.log.rmp().list().is_voter(peer.id));
         let peers = view.map(|peer| Path::new(peer.id, peer.name.clone(), peer.address));
         let mut paths = Vec::from_iter(voters.chain(peers));
         // A node that was replaced lingers under its old id. This one may be its successor.
-        paths.retain(|path| *path.name != *self.rmp.name());
+        paths.retain(|path| *path.name != *self.log.rmp().name());
         paths.truncate(checkup::MAX_PEERS);
         self.checkup.start(now, self.rng.random(), paths, self.link.mtu(), multicast);
     }
@@ -205,7 +217,7 @@ impl Node {
         }
         while let Some(received) = self.link.poll_received() {
             // A copy of a node must not be answered as if it were another one.
-            if received.peer.id != self.rmp.id() && self.duplicate().is_none() {
+            if received.peer.id != self.log.rmp().id() && self.duplicate().is_none() {
                 self.dispatch(now, received);
             }
         }
@@ -222,13 +234,13 @@ impl Node {
         self.drive_ring(now);
         if self.next_scrub <= now {
             self.next_scrub = now + self.scrub_pause;
-            self.rmp.scrub();
+            self.log.rmp_mut().scrub();
         }
         self.checkup.drive(now, &self.link);
         while let Some((destination, frame)) = self.checkup.poll_send() {
             self.link.send(destination, Frame::Checkup(frame));
         }
-        if self.rmp.is_busy(now) {
+        if self.log.rmp().is_busy(now) {
             self.artifacts.yield_to_ring(now);
         }
         if self.artifacts.poll_timeout() <= now {
@@ -240,7 +252,7 @@ impl Node {
     pub fn poll_timeout(&self) -> Time {
         let regular =
             self.cyclon.poll_timeout().min(self.artifacts.poll_timeout()).min(self.next_scrub);
-        [self.rmp_wake, self.checkup.poll_timeout()].into_iter().flatten().fold(regular, Time::min)
+        [self.log_wake, self.checkup.poll_timeout()].into_iter().flatten().fold(regular, Time::min)
     }
 
     /// Replaces the contents of `buffer` with up to `max_segments` datagrams, back to back.
@@ -266,16 +278,16 @@ impl Node {
         match frame {
             Frame::Rmp(frame) => {
                 let mut cx = Context::new(now, &mut self.rng, self.neighbourhood.peers());
-                self.rmp.handle_frame(&mut cx, &peer, frame);
+                self.log.rmp_mut().handle_frame(&mut cx, &peer, frame);
             }
             Frame::Governance(frame) => {
                 if let Some(governor) = &mut self.governor {
-                    governor.handle_frame(now, &self.rmp, &peer, frame);
+                    governor.handle_frame(now, &self.log, &peer, frame);
                 }
             }
             Frame::Checkup(frame) => {
                 self.soundings.handle_frame(now, peer.id, &frame);
-                self.checkup.handle_frame(self.rmp.id(), &self.link, &peer, via, frame);
+                self.checkup.handle_frame(self.log.rmp().id(), &self.link, &peer, via, frame);
             }
             Frame::Cyclon(frame) => {
                 self.cyclon.handle_frame(now, &mut self.rng, &peer, frame);
@@ -305,36 +317,36 @@ impl Node {
 
     fn drive_ring(&mut self, now: Time) {
         let mut cx = Context::new(now, &mut self.rng, self.neighbourhood.peers());
-        let round_trip = self.soundings.round_trip(now, self.rmp.list(), self.rmp.id());
-        self.rmp.set_full_round_trip(round_trip);
-        self.rmp.drive(&mut cx);
-        while self.governor.as_mut().is_some_and(|it| it.drive(&mut cx, &mut self.rmp)) {
-            self.rmp.drive(&mut cx);
+        let round_trip = self.soundings.round_trip(now, self.log.rmp().list(), self.log.rmp().id());
+        self.log.rmp_mut().set_full_round_trip(round_trip);
+        self.log.drive(&mut cx);
+        while self.governor.as_mut().is_some_and(|it| it.drive(&mut cx, &mut self.log)) {
+            self.log.drive(&mut cx);
         }
-        let sounds = self.soundings.is_due(&mut cx, self.rmp.wants_soundings(now));
-        self.rmp_wake = cx.wake();
+        let sounds = self.soundings.is_due(&mut cx, self.log.rmp().wants_soundings(now));
+        self.log_wake = cx.wake();
         while let Some((destination, frame)) = self.governor.as_mut().and_then(Governor::poll_send)
         {
             self.link.send(destination, Frame::Governance(frame));
         }
         self.follow_list();
-        while let Some((destination, frame)) = self.rmp.poll_send() {
+        while let Some((destination, frame)) = self.log.rmp_mut().poll_send() {
             self.link.send(destination, Frame::Rmp(frame));
         }
-        for (voter, _) in self.rmp.voters().filter(|_| sounds) {
+        for (voter, _) in self.log.rmp().voters().filter(|_| sounds) {
             let ping = sounding::ping(now, voter, self.link.frame_room());
             self.link.send(Destination::Node(voter), Frame::Checkup(ping));
         }
     }
 
     fn follow_list(&mut self) {
-        let list = self.rmp.list();
+        let list = self.log.rmp().list();
         if self.list.as_ref().is_some_and(|known| Arc::ptr_eq(known, list)) {
             return;
         }
         let names = list.voters.iter().filter_map(|it| Some((it.address?, it.name.clone())));
-        self.link.set_roster(list.is_voter(self.rmp.id()), names.collect());
-        self.link.set_voters(self.rmp.voters());
+        self.link.set_roster(list.is_voter(self.log.rmp().id()), names.collect());
+        self.link.set_voters(self.log.rmp().voters());
         self.list = Some(list.clone());
     }
 
@@ -347,6 +359,8 @@ impl Node {
     fn heed_link(&mut self, now: Time) {
         let warnings = self.link.warnings(now);
         // The nodes whose key is unknown may have a ring already.
-        self.rmp.hold_founding(warnings.iter().any(|it| matches!(it, Warning::UnknownKey { .. })));
+        self.log
+            .rmp_mut()
+            .hold_founding(warnings.iter().any(|it| matches!(it, Warning::UnknownKey { .. })));
     }
 }

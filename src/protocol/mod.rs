@@ -7,12 +7,9 @@ pub mod artifacts;
 pub mod checkup;
 mod context;
 pub mod cyclon;
-pub mod governance;
-pub mod ledger;
 mod relay;
 pub mod rmp;
 pub mod sounding;
 pub mod trickle;
 
-pub use context::Context;
-use context::{Retry, doubled};
+pub use context::{Context, Retry, doubled};

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::{TlsError, exec, file, http, mqtt, within};
 use crate::config::automation::{Action, Target};
 use crate::model::Seq;
-use crate::protocol::ledger::{Datum, Id, Order, Pending};
+use crate::state::ledger::{Datum, Id, Order, Pending};
 
 /// Says whether this node may still act. A driver asks it last thing before it does.
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::process::{Child, Command};
 
 use super::Fence;
-use crate::protocol::governance::MAX_RAW;
+use crate::governance::MAX_RAW;
 
 /// The leader of a process group. Dropping it while it runs kills it, and all that it started.
 pub struct ProcessGroup(Child);

@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::Fence;
-use crate::protocol::governance::MAX_RAW;
+use crate::governance::MAX_RAW;
 
 /// A device may hang a call for good, and nothing can end it. The lock keeps that from costing more
 /// than one thread, and a late write from overtaking a newer one.

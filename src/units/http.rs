@@ -12,7 +12,7 @@ use super::connect::Connector;
 use super::{Fence, TlsError};
 use crate::config::automation::Http;
 use crate::config::{Secret, Url};
-use crate::protocol::ledger::Id;
+use crate::state::ledger::Id;
 
 /// An answer is read, up to this much, only so that the server can finish sending it.
 const MAX_ANSWER: usize = 64 << 10;

@@ -26,7 +26,7 @@ pub use self::actuator::Fence;
 pub use self::connect::TlsError;
 pub use self::exec::ProcessGroup;
 use crate::config::automation::{Automation, Source};
-use crate::protocol::ledger::Pending;
+use crate::state::ledger::Pending;
 
 /// A full queue holds the sources back.
 const NEWS: usize = 256;

@@ -14,7 +14,7 @@ use super::body::{Received, discard, read_up_to};
 use crate::api::budget::Lane;
 use crate::api::query::DetectQuery;
 use crate::api::{Detection, Inbox, Problem};
-use crate::protocol::governance::{BadReading, Detected, MAX_RAW, Rejection};
+use crate::governance::{BadReading, Detected, MAX_RAW, Rejection};
 use crate::protocol::rmp::Refusal;
 
 pub(super) async fn detect(

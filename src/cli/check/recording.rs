@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use serde_json::Value;
 
 use crate::config::parse_duration;
-use crate::protocol::ledger::{self, Cause, Datum, Message, Phase, remote_name};
+use crate::state::ledger::{self, Cause, Datum, Message, Phase, remote_name};
 
 const FORMS: &str = r#"write `[TIME] UNIT VALUE` as in `10s temperature 31.5`, or {"at":"10s","unit":"temperature","value":31.5}"#;
 

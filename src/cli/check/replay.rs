@@ -9,9 +9,9 @@ use super::recording::{self, Content, Line, Stamp};
 use crate::cli::Failure;
 use crate::cli::output::{note, print, print_json};
 use crate::config::read_long_text;
+use crate::governance::{Rejection, Replay, Replayed, Settings};
 use crate::model::Time;
-use crate::protocol::governance::{Rejection, Replay, Replayed, Settings};
-use crate::protocol::ledger::{Decision, Phase};
+use crate::state::ledger::{Decision, Phase};
 
 const MAX_RECORDING: u64 = 256 << 20;
 

@@ -16,13 +16,13 @@ pub use self::status::{describe, summarise};
 use super::artifacts::ArtifactHost;
 use super::clock;
 use crate::config::automation::Automation;
+use crate::governance::{
+    self, Attempt, Detected, Effect, Governor, MAX_RULES_FILE, Origin, Rejection, Rules,
+};
 use crate::model::Time;
 use crate::node::Node;
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::governance::{
-    self, Attempt, Detected, Effect, Governor, MAX_RULES_FILE, Origin, Rejection, Rules,
-};
-use crate::protocol::ledger::Id;
+use crate::state::ledger::Id;
 use crate::units::{Fence, News, TlsError, Units};
 
 /// The most news that one turn takes.

@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::config::{self, decode_text, read_text};
+use crate::governance::{Flaw, Rules, Units};
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::governance::{Flaw, Rules, Units};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RulesError {

@@ -4,8 +4,8 @@ use crate::api::{
     ActionStatus, DetectionStatus, RulePhase, RuleStatus, SubsystemList, SubsystemStatus,
     SubsystemSummary,
 };
-use crate::protocol::governance::Status;
-use crate::protocol::ledger::{Fact, Ledger, Phase, RuleState, Subsystem};
+use crate::governance::Status;
+use crate::state::ledger::{Fact, Ledger, Phase, RuleState, Subsystem};
 
 pub fn describe(status: Status) -> SubsystemStatus {
     let Status { name, principal, members, offline, rules_version, .. } = status;

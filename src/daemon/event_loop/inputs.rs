@@ -10,9 +10,9 @@ use crate::api::artifacts::Vetting;
 use crate::daemon::disk::{Reader, Report, Task};
 use crate::daemon::reload::Reloaded;
 use crate::daemon::{Error, automation};
+use crate::governance::{MAX_RULES_FILE, Rejection};
 use crate::model::Time;
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::governance::{MAX_RULES_FILE, Rejection};
 use crate::protocol::rmp::CommandError;
 
 impl EventLoop {
@@ -48,7 +48,7 @@ impl EventLoop {
             Request::Vetting { name, reply } => drop(reply.send(self.vetting(name))),
             Request::Status(reply) => drop(reply.send(self.status(now))),
             Request::Subsystems(reply) => {
-                reply.send(automation::summarise(self.node.rmp().ledger())).ok();
+                reply.send(automation::summarise(self.node.log().ledger())).ok();
             }
             Request::Doctor(reply) => self.doctor.examine(now, &mut self.node, reply),
             Request::Metrics(reply) => drop(reply.send(self.metrics(now))),
@@ -122,7 +122,7 @@ impl EventLoop {
         let subsystem = name.as_str().strip_prefix("rules/")?;
         let own = self.settings.governance.as_ref().filter(|own| own.subsystem == subsystem);
         let units = own.map(|own| own.units());
-        let is_known = own.is_some() || self.node.rmp().ledger().subsystem(subsystem).is_some();
+        let is_known = own.is_some() || self.node.log().ledger().subsystem(subsystem).is_some();
         let check = move |content: &[u8]| {
             let rules = automation::rules::from_artifact(&name, content, units.as_ref());
             rules.map(drop).map_err(|error| error.to_string())

@@ -30,9 +30,9 @@ use super::subscribers::Subscribers;
 use super::supervisor::Supervisor;
 use super::transport::Transport;
 use crate::api::Request;
+use crate::governance;
 use crate::model::Time;
 use crate::node::{self, Node};
-use crate::protocol::governance;
 use crate::protocol::rmp::{CommandError, Event};
 
 /// The most requests that one turn takes.
@@ -177,7 +177,7 @@ impl EventLoop {
             self.disk.push(Task::Outbox(job));
         }
         let mut must_restart = false;
-        while let Some(event) = rmp.poll_event() {
+        while let Some(event) = self.node.log_mut().poll_event() {
             match event {
                 Event::Outcome { ticket, outcome } => {
                     if let Some(took) = self.publishers.finish(now, ticket, outcome) {

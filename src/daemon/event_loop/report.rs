@@ -25,7 +25,7 @@ impl EventLoop {
             subsystem: self
                 .node
                 .governor()
-                .map(|it| automation::describe(it.status(self.node.rmp()))),
+                .map(|it| automation::describe(it.status(self.node.log()))),
             warnings: self.warnings(now),
         }
     }
@@ -42,7 +42,7 @@ impl EventLoop {
         scrape.overlay(self.node.cyclon());
         scrape.artifacts(self.node.artifacts());
         if let Some((governor, host)) = self.node.governor().zip(self.automation.as_ref()) {
-            scrape.subsystem(&governor.status(self.node.rmp()), governor.stats(), host);
+            scrape.subsystem(&governor.status(self.node.log()), governor.stats(), host);
         }
         scrape.render() + &self.histograms.render()
     }

@@ -2,7 +2,7 @@
 
 use super::Scrape;
 use crate::daemon::automation::AutomationHost;
-use crate::protocol::governance::{Stats, Status};
+use crate::governance::{Stats, Status};
 
 impl Scrape {
     pub fn subsystem(&self, status: &Status, stats: Stats, host: &AutomationHost) {

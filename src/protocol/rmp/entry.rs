@@ -60,9 +60,9 @@ impl Entry {
     }
 
     /// The seq, sender and payload of each message that is the daemon's own, and no repeat.
-    pub fn own_messages(&self) -> Vec<(Seq, &str, &[u8])> {
+    pub fn system_messages(&self) -> Vec<(Seq, &str, &[u8])> {
         match &self.body {
-            Body::Packet { packet, repeats, .. } if packet.own => (0..)
+            Body::Packet { packet, repeats, .. } if packet.system => (0..)
                 .zip(packet.messages().unwrap_or_default())
                 .filter(|(index, _)| repeats.binary_search_by_key(index, |it| it.index).is_err())
                 .map(|(index, it)| (self.first + index.into(), &*packet.sender, it.payload))

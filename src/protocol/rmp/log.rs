@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::state::State;
 use super::{Body, Entry, List, Malformed, Packet, PacketId, Snapshot};
 use crate::model::{Position, Seq};
-use crate::protocol::ledger::Ledger;
+use crate::state::ledger::Ledger;
 
 #[derive(Clone, Debug, Default)]
 pub struct Log {
@@ -97,7 +97,7 @@ impl Log {
         let to = self.index_after(self.committed.min(self.delivered));
         for entry in self.tail.range(from..to.max(from)) {
             self.settled.apply(entry);
-            for (seq, sender, payload) in entry.own_messages() {
+            for (seq, sender, payload) in entry.system_messages() {
                 self.ledger.apply(seq, sender, payload);
             }
             self.unsettled_bytes -= entry.weight();

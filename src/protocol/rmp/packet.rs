@@ -48,7 +48,7 @@ pub struct Batch {
     count: u32,
     ids: Vec<pb::PublishId>,
     topic: String,
-    own: bool,
+    system: bool,
     provisional: bool,
 }
 
@@ -69,7 +69,7 @@ impl Batch {
         let repeated = topic == self.topic;
         if !repeated {
             topic.clone_into(&mut self.topic);
-            self.own = is_own_topic(topic);
+            self.system = is_own_topic(topic);
         }
         let topic = if repeated { &[] } else { topic.as_bytes() };
         fields::begin_nested(1, fields::message_len(topic, payload), &mut self.messages);
@@ -88,8 +88,8 @@ impl Batch {
     }
 
     /// Whether the messages are the daemon's own. A batch has no mix of those and users'.
-    pub fn is_own(&self) -> bool {
-        self.own
+    pub fn is_system(&self) -> bool {
+        self.system
     }
 
     /// The number of messages.
@@ -120,7 +120,7 @@ pub struct Packet {
     /// Each publish id, with the index of its message, in rising order of index.
     pub ids: Vec<(u32, PublishId)>,
     /// As for a [`Batch`].
-    pub own: bool,
+    pub system: bool,
     pub provisional: bool,
     messages: Bytes,
     encoded: Bytes,
@@ -156,7 +156,7 @@ impl Packet {
             count: batch.count,
             ids: batch.ids,
             messages: batch.messages.into(),
-            own: batch.own,
+            system: batch.system,
             provisional: batch.provisional,
         };
         Self::decode(packet.encode_to_vec().into()).expect("a checked batch makes a valid packet")
@@ -188,14 +188,14 @@ impl Packet {
         if !plausible {
             return Err(MALFORMED);
         }
-        let pb::Packet { sender, opened, count, messages, own, provisional, .. } = packet;
+        let pb::Packet { sender, opened, count, messages, system, provisional, .. } = packet;
         Ok(Self {
             sender,
             qos,
             opened: Seq(opened),
             count,
             ids,
-            own,
+            system,
             provisional,
             messages,
             encoded,

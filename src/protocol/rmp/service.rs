@@ -31,7 +31,7 @@ pub enum Outcome {
     /// Certainly not published.
     Refused(Refusal),
     /// Sent but not confirmed. It may or may not be published.
-    Unknown(Doubt),
+    Unknown(UnknownReason),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,7 +69,7 @@ pub enum Refusal {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Doubt {
+pub enum UnknownReason {
     /// The timeout passed. The node keeps offering the messages.
     #[error("not confirmed in time, and may still be published; retry with the same --id")]
     TimedOut,

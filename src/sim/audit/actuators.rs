@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 
 use super::{Audit, Violation};
+use crate::governance::{Attempt, Detected};
 use crate::model::{Position, RingId, Seq, Time};
-use crate::protocol::governance::{Attempt, Detected};
-use crate::protocol::ledger::{Id, Pending};
 use crate::sim::world::HostId;
+use crate::state::ledger::{Id, Pending};
 
 #[derive(Debug, Default)]
 pub struct Actuators {
@@ -80,7 +80,7 @@ impl Audit {
             let entry =
                 self.history.entry_below(head, seq).ok_or(Violation::Undecided { seq })?.clone();
             self.history.finalise(ring, entry.last())?;
-            let message = entry.own_messages().into_iter().find(|(at, ..)| *at == seq);
+            let message = entry.system_messages().into_iter().find(|(at, ..)| *at == seq);
             let logged: Value =
                 message.and_then(|(.., it)| serde_json::from_slice(it).ok()).unwrap_or_default();
             if logged["id"] != order.id.to_string() || logged["value"] != *order.value.json() {
@@ -110,7 +110,7 @@ impl Audit {
     pub fn trail(&self) -> Trail {
         let mut principals = BTreeMap::<String, (u64, Value)>::new();
         let entries = self.history.final_entries(self.history.current());
-        let messages = entries.flat_map(|entry| entry.own_messages());
+        let messages = entries.flat_map(|entry| entry.system_messages());
         let counts = |(seq, sender, payload): (Seq, &str, &[u8])| {
             let message: Value = serde_json::from_slice(payload).ok()?;
             let (term, claim) = principals.entry(message["subsystem"].to_string()).or_default();

@@ -202,7 +202,8 @@ impl Audit {
             return Ok(false);
         }
         self.largest = self.largest.max(entry.weight() as u64);
-        let submission = entry.packet().filter(|it| !it.own).and_then(|it| submission_in(it).ok());
+        let submission =
+            entry.packet().filter(|it| !it.system).and_then(|it| submission_in(it).ok());
         if let Some(submitted) = submission.and_then(|it| self.submissions.get_mut(it)) {
             submitted.rings.insert(ring);
         }
@@ -284,7 +285,7 @@ impl Audit {
         let mut first_use = BTreeMap::new();
         for entry in self.history.final_entries(ring) {
             let Body::Packet { packet, repeats, .. } = &entry.body else { continue };
-            if packet.own {
+            if packet.system {
                 continue;
             }
             let submission = submission_in(packet)?;

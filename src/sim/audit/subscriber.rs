@@ -92,7 +92,7 @@ impl Subscriber {
             history.finalise(ring, entry.last())?;
             self.safe = entry.last().seq;
         }
-        let Some(packet) = entry.packet().filter(|packet| !packet.own) else { return Ok(()) };
+        let Some(packet) = entry.packet().filter(|packet| !packet.system) else { return Ok(()) };
         let submission = submission_in(packet)?;
         if self.has(submission) {
             return Err(Violation::Duplicate { submission });

@@ -18,7 +18,7 @@ use self::plant::Plant;
 use super::audit::Violation;
 use super::world::{HostId, Network, Publication, World};
 use crate::model::{Qos, Rng, up_to};
-use crate::protocol::rmp::{Doubt, Outcome};
+use crate::protocol::rmp::{Outcome, UnknownReason};
 
 /// How many things are done to a cluster in one run.
 const STEPS: usize = 60;
@@ -313,7 +313,7 @@ fn commit_from(world: &mut World, host: HostId) -> Result<(), Violation> {
         })?;
         match world.audit.outcome(submission) {
             Some(Outcome::Confirmed(_)) => return Ok(()),
-            Some(Outcome::Unknown(Doubt::Abandoned)) if snapshots(world) > before => {}
+            Some(Outcome::Unknown(UnknownReason::Abandoned)) if snapshots(world) > before => {}
             _ => break,
         }
     }

@@ -8,8 +8,8 @@ use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
 use super::RECOVERY_LIMIT;
+use crate::governance::{Detected, Detector, Origin, Rules};
 use crate::model::Rng;
-use crate::protocol::governance::{Detected, Detector, Origin, Rules};
 use crate::sim::audit::{Trail, Violation};
 use crate::sim::world::{HostId, Setup, World};
 
@@ -105,7 +105,7 @@ impl Plant {
     fn is_at_rest(&self, world: &World) -> bool {
         let is_ruled = |members: &[HostId]| {
             let status = |&host: &HostId| {
-                world.node(host).and_then(|it| Some(it.governor()?.status(it.rmp())))
+                world.node(host).and_then(|it| Some(it.governor()?.status(it.log())))
             };
             let statuses: Vec<_> = members.iter().filter_map(status).collect();
             let is_quiet = statuses.iter().all(|it| {
@@ -193,11 +193,11 @@ mod tests {
     //! Each check is shown a plant that has done wrong.
 
     use super::*;
+    use crate::governance::Attempt;
     use crate::model::Seq;
-    use crate::protocol::governance::Attempt;
-    use crate::protocol::ledger::{Id, Pending};
     use crate::sim::ring::faults::repair_all;
     use crate::sim::ring::{Load, Run};
+    use crate::state::ledger::{Id, Pending};
 
     /// A plant whose level has been high and then low, and whose bell has rung, without a fault.
     fn used_plant() -> (Plant, World) {

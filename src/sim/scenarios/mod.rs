@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::world::{HostId, Publication, Setup, World};
-use crate::protocol::governance::{Detector, Origin, Rules, Status};
+use crate::governance::{Detector, Origin, Rules, Status};
 use crate::protocol::rmp::Command;
 
 const LIMIT: Duration = Duration::from_secs(60);
@@ -112,7 +112,7 @@ impl Site {
 
     fn status(&self, host: HostId) -> Status {
         let node = self.world.node(host).unwrap();
-        node.governor().unwrap().status(node.rmp())
+        node.governor().unwrap().status(node.log())
     }
 
     /// The principal of two members, and the replica.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::Site;
-use crate::protocol::governance::{Detected, Detector, Origin, Rules};
+use crate::governance::{Detected, Detector, Origin, Rules};
 use crate::sim::world::{Publication, Stop};
 
 const RULES: &str = r#"rule = [

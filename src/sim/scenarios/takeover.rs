@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Site;
-use crate::protocol::governance::Origin;
+use crate::governance::Origin;
 use crate::sim::world::{Publication, Stop};
 
 const FAN: &str = r#"rule = [
@@ -123,7 +123,7 @@ fn a_successor_waits_out_a_lease_that_is_still_being_renewed() {
     // It keeps its quorum until just before the claim, of which it never learns.
     site.world.network.cut.insert((principal, replica));
     site.wait("the replica to be impatient", |site| {
-        site.world.node(replica).unwrap().rmp().unsettled_own().count() > 0
+        site.world.node(replica).unwrap().rmp().unsettled_system_payloads().count() > 0
             || site.status(replica).is_principal
     });
     site.isolate(principal);
@@ -135,8 +135,7 @@ fn a_principal_that_reaches_no_voter_gets_its_lease_through_the_relay() {
     let mut site = Site::new(1, 7, 0, FAN);
     let is_listener = |&host: &usize| !site.world.status(host).unwrap().voter;
     let listeners: Vec<_> = (0..7).filter(is_listener).collect();
-    let (far, rules) =
-        (listeners[0], crate::protocol::governance::Rules::parse(FAN, None).unwrap());
+    let (far, rules) = (listeners[0], crate::governance::Rules::parse(FAN, None).unwrap());
     for voter in (0..7).filter(|host| !listeners.contains(host)) {
         site.world.network.cut.extend([(far, voter), (voter, far)]);
     }

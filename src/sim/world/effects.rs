@@ -61,7 +61,7 @@ impl World {
                 Job::Append(entry) => {
                     let is_new = self.audit.appended(host, (ring, previous), &entry)?;
                     if is_new && self.trace.is_some() {
-                        for (seq, _, payload) in entry.own_messages() {
+                        for (seq, _, payload) in entry.system_messages() {
                             self.note(|| {
                                 format!("{seq}: {:.200}", String::from_utf8_lossy(payload))
                             });
@@ -101,7 +101,7 @@ impl World {
 
     pub(super) fn take_events(&mut self, host: HostId) -> Result<(), Violation> {
         while let Some(process) = &mut self.hosts[host].process
-            && let Some(event) = process.node.rmp_mut().poll_event()
+            && let Some(event) = process.node.log_mut().poll_event()
         {
             match event {
                 Event::Outcome { ticket, outcome } => {

@@ -25,8 +25,8 @@ pub use self::rot::Harm;
 use super::audit::{Audit, Violation};
 use crate::model::{Position, Rng, Time};
 use crate::node::Node;
-use crate::protocol::ledger::Id;
 use crate::protocol::rmp::{self, Entry, ReadId};
+use crate::state::ledger::Id;
 use crate::storage::Synced;
 use crate::wire::Via;
 

@@ -6,10 +6,10 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::{HostId, Input, World};
+use crate::governance::{Attempt, Effect, Origin};
 use crate::model::up_to;
-use crate::protocol::governance::{Attempt, Effect, Origin};
-use crate::protocol::ledger::Id;
 use crate::sim::audit::Violation;
+use crate::state::ledger::Id;
 
 impl World {
     /// Gives a reading to every running node that has the unit, as an MQTT broker would.

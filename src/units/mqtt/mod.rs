@@ -24,8 +24,8 @@ use super::connect::Connector;
 use super::{Fence, News, TlsError};
 use crate::config::Secret;
 use crate::config::automation::{Detection, MAX_UNITS, Mqtt, Source};
+use crate::governance::MAX_RAW;
 use crate::model::Filter;
-use crate::protocol::governance::MAX_RAW;
 
 /// The pause before connecting again doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);

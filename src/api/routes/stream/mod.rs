@@ -24,7 +24,7 @@ use super::{Query, names_type};
 use crate::api::framing::{JSON_LINES, PROTOBUF};
 use crate::api::query::PublishQuery;
 use crate::api::{Inbox, Problem, Run, Verdict};
-use crate::protocol::rmp::Doubt;
+use crate::protocol::rmp::UnknownReason;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Format {
@@ -107,7 +107,7 @@ async fn settle(
         && let Some(Ok(later)) = submitted.recv().await
     {
         if !later.ticket.outcome().await.is_err_and(|later| later.outcome == Verdict::Refused) {
-            problem = Doubt::Abandoned.into();
+            problem = UnknownReason::Abandoned.into();
         }
     }
     let _ = replies.send(Err(problem));

@@ -28,7 +28,7 @@ pub(super) struct Outbox {
     /// The disk has been told that it may drop the packets through this counter.
     done: u64,
     /// The counter of the last packet that is the daemon's own.
-    last_own: u64,
+    last_system: u64,
     /// The last counter that is synced. Any sooner, a crash could give it to another packet.
     synced: u64,
     probation: Probation,
@@ -52,18 +52,26 @@ impl Outbox {
         let Some(stored) = stored else { return Self::default() };
         let first = stored.next - stored.pending.len() as u64;
         let mut stream = Stream::new(Sender::outbox(stored.stream), Seq(stored.opened), first);
-        let (mut ended, mut last_own) = (stored.ended, 0);
+        let (mut ended, mut last_system) = (stored.ended, 0);
         for (_, bytes) in stored.pending {
             let Ok(packet) = Packet::decode(bytes) else {
                 ended = true;
                 break;
             };
-            let own = packet.own;
+            let own = packet.system;
             let counter = stream.push(Arc::new(packet));
-            last_own = if own { counter } else { last_own };
+            last_system = if own { counter } else { last_system };
         }
         let (done, synced, probation) = (first - 1, stream.last(), Probation::Ahead);
-        Self { stream: Some(stream), ended, done, last_own, synced, probation, ..Self::default() }
+        Self {
+            stream: Some(stream),
+            ended,
+            done,
+            last_system,
+            synced,
+            probation,
+            ..Self::default()
+        }
     }
 
     /// The messages and bytes that are not known to be committed.
@@ -73,8 +81,8 @@ impl Outbox {
     }
 
     /// Whether any of the daemon's own messages are among those.
-    pub fn holds_own(&self) -> bool {
-        self.stream.as_ref().is_some_and(|stream| stream.released() < self.last_own)
+    pub fn holds_system_messages(&self) -> bool {
+        self.stream.as_ref().is_some_and(|stream| stream.released() < self.last_system)
     }
 
     /// How many more bytes it takes.
@@ -94,7 +102,7 @@ impl Outbox {
     fn open(&mut self, stream: u64) {
         self.issue(OutboxJob::Open { stream, opened: 0 });
         self.stream = Some(Stream::new(Sender::outbox(stream), Seq(0), 1));
-        (self.ended, self.done, self.last_own) = (false, 0, 0);
+        (self.ended, self.done, self.last_system) = (false, 0, 0);
         (self.synced, self.probation) = (0, Probation::Over);
         // A sync of the old stream's jobs says nothing of the new one's counters.
         self.unsynced.iter_mut().for_each(|(_, counter)| *counter = 0);
@@ -143,7 +151,7 @@ impl Rmp {
         submission: Submission,
     ) -> Result<(), Refusal> {
         let outbox = &mut self.outbox;
-        if outbox.failing && !outbox.unsynced.is_empty() && !submission.batch.is_own() {
+        if outbox.failing && !outbox.unsynced.is_empty() && !submission.batch.is_system() {
             return Err(Refusal::DiskFailing);
         }
         if outbox.stream.as_ref().is_none_or(|stream| outbox.ended && stream.bytes() == 0) {
@@ -161,7 +169,7 @@ impl Rmp {
             .ok_or(Refusal::OutboxFull)?;
         let counter = stream.push(packet.clone());
         let job = outbox.issue(OutboxJob::Push { counter, packet: packet.encoded().clone() });
-        outbox.last_own = if packet.own { counter } else { outbox.last_own };
+        outbox.last_system = if packet.system { counter } else { outbox.last_system };
         outbox.unsynced.push_back((job, counter));
         outbox.claims.insert(job, (claim, qos));
         self.stats.published.add(qos, packet.count);

@@ -1,8 +1,8 @@
 //! What governance sees of the daemon's own messages, wherever they are.
 
 use super::{Rmp, Ticket};
-use crate::protocol::ledger::Ledger;
 use crate::protocol::rmp::Outcome;
+use crate::state::ledger::Ledger;
 
 impl Rmp {
     /// What the settled ones add up to.
@@ -16,20 +16,20 @@ impl Rmp {
     }
 
     /// The payloads of those that are in the log, but not yet in the ledger.
-    pub fn unsettled_own(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn unsettled_system_payloads(&self) -> impl Iterator<Item = &[u8]> {
         let entries = self.log.after(self.log.settled().seq);
-        entries.flat_map(|entry| entry.own_messages()).map(|(.., payload)| payload)
+        entries.flat_map(|entry| entry.system_messages()).map(|(.., payload)| payload)
     }
 
     /// The payloads of those in the outbox.
-    pub fn queued_own(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn queued_system_payloads(&self) -> impl Iterator<Item = &[u8]> {
         let packets = self.outbox.stream.iter().flat_map(|stream| stream.packets());
-        let own = packets.filter(|packet| packet.own);
+        let own = packets.filter(|packet| packet.system);
         own.flat_map(|packet| packet.messages().unwrap_or_default()).map(|message| message.payload)
     }
 
-    pub fn has_queued_own(&self) -> bool {
-        self.outbox.holds_own()
+    pub fn has_queued_system_messages(&self) -> bool {
+        self.outbox.holds_system_messages()
     }
 
     /// How many more bytes the outbox takes, and how many it takes in all.

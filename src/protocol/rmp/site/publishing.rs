@@ -15,8 +15,8 @@ use crate::protocol::Context;
 use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::stream::Stream;
 use crate::protocol::rmp::{
-    Body, Doubt, Entry, Outcome, Packet, PacketId, PublisherId, Receipt, Refusal, Sender,
-    Submission,
+    Body, Entry, Outcome, Packet, PacketId, PublisherId, Receipt, Refusal, Sender, Submission,
+    UnknownReason,
 };
 use crate::wire::proto::rmp as pb;
 
@@ -66,7 +66,7 @@ impl Rmp {
         self.publishing.tickets += 1;
         let ticket = Ticket(self.publishing.tickets);
         let Submission { publisher, timeout, ref batch, .. } = submission;
-        let claim = Claim { ticket, publisher, deadline: now + timeout, own: batch.is_own() };
+        let claim = Claim { ticket, publisher, deadline: now + timeout, own: batch.is_system() };
         if self.retired || self.membership.stopping {
             self.refuse(claim, Refusal::Stopping);
         } else if self.publishing.refused.contains(&claim.publisher) {
@@ -229,7 +229,7 @@ impl Rmp {
                 .map(|(job, (claim, _))| (job, claim)),
         );
         for (_, claim) in expired {
-            self.conclude(claim, Outcome::Unknown(Doubt::TimedOut));
+            self.conclude(claim, Outcome::Unknown(UnknownReason::TimedOut));
         }
         let waiting = self.publishing.waiting.iter().map(|(claim, _)| claim);
         let sent = self
@@ -276,7 +276,7 @@ impl Rmp {
 
     fn abandon(&mut self, claim: Claim) {
         self.publishing.refused.insert(claim.publisher);
-        self.conclude(claim, Outcome::Unknown(Doubt::Abandoned));
+        self.conclude(claim, Outcome::Unknown(UnknownReason::Abandoned));
     }
 
     fn conclude(&mut self, claim: Claim, outcome: Outcome) {
