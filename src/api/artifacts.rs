@@ -8,9 +8,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::{ArtifactStatus, Problem};
-use crate::protocol::artifacts::{
-    ArtifactName, InvalidName, Manifest, PutError, Refusal, Rollout, StageId, Staged,
-};
+use crate::model::artifact::{ArtifactName, InvalidName};
+use crate::protocol::artifacts::{Manifest, PutError, Refusal, Rollout, StageId, Staged};
 use crate::storage::RealFile;
 use crate::storage::artifacts::{Reader, StageError};
 

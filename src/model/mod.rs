@@ -1,5 +1,6 @@
 //! The vocabulary that every layer shares. Depends on nothing else in the crate.
 
+pub mod artifact;
 mod ids;
 mod position;
 mod qos;

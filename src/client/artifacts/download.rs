@@ -14,7 +14,7 @@ use crate::api::artifacts::VERSION_HEADER;
 use crate::api::query::NoQuery;
 use crate::client::transport::{Transport, request};
 use crate::client::{Error, ErrorKind};
-use crate::protocol::artifacts::ArtifactName;
+use crate::model::artifact::ArtifactName;
 
 /// The content of one version of an artifact. A newer version does not disturb it.
 #[derive(Debug)]

@@ -19,7 +19,7 @@ use super::{Client, Error};
 use crate::api::artifacts::{ArtifactList, NextVersion, Removal};
 use crate::api::query::{NoQuery, PutQuery, RemoveQuery};
 use crate::api::{ArtifactStatus, Rollout};
-use crate::protocol::artifacts::{ArtifactName, Content, statement};
+use crate::model::artifact::{ArtifactName, Content, statement};
 
 const ARTIFACTS: &str = "/v1/artifacts";
 

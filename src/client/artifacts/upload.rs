@@ -19,7 +19,7 @@ use crate::api::framing::CHUNK;
 use crate::api::query::PutQuery;
 use crate::client::Error;
 use crate::client::transport::{Transport, request};
-use crate::protocol::artifacts::{ArtifactName, Content};
+use crate::model::artifact::{ArtifactName, Content};
 
 pub async fn send(
     transport: &Transport,

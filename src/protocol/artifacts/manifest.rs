@@ -2,21 +2,14 @@
 
 use bytes::Bytes;
 
-use super::{ArtifactName, Layout};
+use super::Layout;
+use crate::model::artifact::{ArtifactName, Content, statement};
 use crate::wire::proto::artifacts as proto;
 
 pub use blake3::Hash;
 
 /// The longest signature, in bytes. minisign's are about 300, plus their comments.
 pub const MAX_SIGNATURE: usize = 1024;
-
-/// The bytes of an artifact.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Content {
-    /// Plain BLAKE3, as `b3sum` prints it.
-    pub hash: Hash,
-    pub size: u64,
-}
 
 /// One version of an artifact.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,21 +26,6 @@ pub struct Manifest {
 /// A short name for a manifest, in frames. Content is checked against the full hash, so a
 /// collision could only waste time.
 pub type Fingerprint = u64;
-
-/// The text that a signature covers. `content` is `None` for a removal.
-pub fn statement(
-    cluster: &str,
-    name: &ArtifactName,
-    version: u64,
-    content: Option<Content>,
-) -> String {
-    let content = match content {
-        Some(Content { hash, size }) => format!("blake3: {hash}\nsize: {size}"),
-        None => "removed".into(),
-    };
-    // The cluster's name is the only free text. It comes last, so it cannot pass for other fields.
-    format!("redy artifact 1\nname: {name}\nversion: {version}\n{content}\ncluster: {cluster}\n")
-}
 
 /// The first 8 bytes of a hash.
 pub fn shorten(hash: Hash) -> u64 {

@@ -16,7 +16,6 @@ mod job;
 mod layout;
 mod machine;
 mod manifest;
-mod name;
 mod policy;
 mod queue;
 mod ranges;
@@ -32,7 +31,8 @@ pub use effects::{Event, Stats};
 pub use job::{Done, Job, Outcome, StageId, Staged, Work};
 pub use layout::{CHUNK, HASH_LEN, Layout, Subtree};
 pub use machine::{Artifacts, PutError, Settings};
-pub use manifest::{Content, Hash, Manifest, statement};
-pub use name::{ArtifactName, InvalidName};
+pub use manifest::{Hash, Manifest};
 pub use policy::{MAX_ARTIFACTS, Policy, Refusal};
 pub use status::{NodeStatus, Progress, Rollout, Status, Warning};
+
+pub use crate::model::artifact::{ArtifactName, Content, statement};

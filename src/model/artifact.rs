@@ -1,9 +1,11 @@
-//! The names of artifacts.
+//! What names an artifact and its content, and what a signature says of them.
 
 use std::borrow::Borrow;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
+
+use blake3::Hash;
 
 const MAX_LEN: usize = 128;
 
@@ -62,6 +64,29 @@ impl fmt::Display for ArtifactName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }
+}
+
+/// The bytes of an artifact.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Content {
+    /// Plain BLAKE3, as `b3sum` prints it.
+    pub hash: Hash,
+    pub size: u64,
+}
+
+/// The text that a signature covers. `content` is `None` for a removal.
+pub fn statement(
+    cluster: &str,
+    name: &ArtifactName,
+    version: u64,
+    content: Option<Content>,
+) -> String {
+    let content = match content {
+        Some(Content { hash, size }) => format!("blake3: {hash}\nsize: {size}"),
+        None => "removed".into(),
+    };
+    // The cluster's name is the only free text. It comes last, so it cannot pass for other fields.
+    format!("redy artifact 1\nname: {name}\nversion: {version}\n{content}\ncluster: {cluster}\n")
 }
 
 #[cfg(test)]
