@@ -25,6 +25,7 @@ mod cli;
 mod client;
 mod config;
 mod daemon;
+mod front;
 #[cfg(all(test, not(fuzzing)))]
 mod fuzz;
 #[cfg(fuzzing)]

@@ -10,7 +10,6 @@ use serde::Serialize;
 
 use super::framing::{Text, write_json_line};
 use crate::model::{Cursor, Qos, Seq};
-use crate::protocol::rmp::Malformed;
 use crate::wire::proto::api as pb;
 
 /// One step of a subscription. Only messages are subject to its filter.
@@ -76,10 +75,15 @@ pub struct SeqRange {
     pub cursor: Cursor,
 }
 
+/// A field of a frame does not hold what it should.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("malformed {0}")]
+pub struct Malformed(&'static str);
+
 /// An event, as it is written in JSON.
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
-pub(super) enum Json<'a> {
+pub enum Json<'a> {
     Message {
         seq: Option<u64>,
         sender: &'a str,
@@ -113,7 +117,7 @@ pub(super) enum Json<'a> {
 
 /// A payload, as JSON tells them apart.
 #[derive(Clone, Copy)]
-pub(super) enum Payload<'a> {
+pub enum Payload<'a> {
     Text(&'a str),
     Binary(&'a [u8]),
 }
@@ -157,7 +161,7 @@ impl Event {
         write_json_line(&self.json(), out);
     }
 
-    pub(super) fn json(&self) -> Json<'_> {
+    pub(crate) fn json(&self) -> Json<'_> {
         let cursor = Text(self.cursor());
         match self {
             Self::Message(Message { seq, sender, topic, qos, payload, cursor }) => {
@@ -171,7 +175,8 @@ impl Event {
         }
     }
 
-    /// Hands over each event that a frame holds. A kind from a later release holds none.
+    /// Hands over each event that a frame holds. A frame of a kind that this release does not know
+    /// is skipped.
     pub(crate) fn unpack(frame: pb::Event, mut take: impl FnMut(Self)) -> Result<(), Malformed> {
         let Some(kind) = frame.kind else { return Ok(()) };
         let mut cursor: Cursor = frame.cursor.parse().map_err(|_| Malformed("cursor"))?;

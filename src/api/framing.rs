@@ -97,7 +97,7 @@ pub fn write_json_line(value: &impl Serialize, out: &mut Vec<u8>) {
 }
 
 /// Serializes as the string that it displays as, without allocating one.
-pub(super) struct Text<T>(pub T);
+pub struct Text<T>(pub T);
 
 impl<T: Display> Serialize for Text<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -3,20 +3,18 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 
-use axum::Json;
-use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
+use hyper::StatusCode;
 use serde::{Deserialize, Serialize};
 
+use crate::model::artifact::InvalidName;
 use crate::model::{InvalidFilter, InvalidTopic, MAX_PAYLOAD};
-use crate::protocol::rmp::{CommandError, Refusal, UnknownReason};
 use crate::wire::proto::api as pb;
 
 /// Why a request failed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Problem {
     #[serde(skip)]
-    status: StatusCode,
+    pub status: StatusCode,
     /// For programs. A code keeps its meaning in every release.
     pub code: Cow<'static, str>,
     /// For people: the cause and the fix.
@@ -63,18 +61,6 @@ impl Problem {
         );
         Self::refused(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message)
     }
-
-    /// The event loop took a request that changes something, and never answered.
-    pub fn interrupted() -> Self {
-        let message = "the daemon stopped before it knew the outcome; check once it is back";
-        Self::unknown(StatusCode::SERVICE_UNAVAILABLE, "interrupted", message)
-    }
-}
-
-impl IntoResponse for Problem {
-    fn into_response(self) -> Response {
-        (self.status, Json(ProblemBody { error: self })).into_response()
-    }
 }
 
 impl From<InvalidTopic> for Problem {
@@ -89,46 +75,9 @@ impl From<InvalidFilter> for Problem {
     }
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
-        let code = match refusal {
-            Refusal::NoQuorum => "no_quorum",
-            Refusal::Busy => "busy",
-            Refusal::OutboxFull | Refusal::DiskFailing => "outbox_full",
-            Refusal::EarlierRefused => "after_refusal",
-            Refusal::Stopping => "stopping",
-        };
-        Self::refused(StatusCode::SERVICE_UNAVAILABLE, code, refusal)
-    }
-}
-
-impl From<UnknownReason> for Problem {
-    fn from(doubt: UnknownReason) -> Self {
-        let code = match doubt {
-            UnknownReason::TimedOut => "timed_out",
-            UnknownReason::Abandoned => "abandoned",
-        };
-        Self::unknown(StatusCode::GATEWAY_TIMEOUT, code, doubt)
-    }
-}
-
-impl From<CommandError> for Problem {
-    fn from(error: CommandError) -> Self {
-        let (status, code) = match error {
-            CommandError::NoQuorum => (StatusCode::SERVICE_UNAVAILABLE, "no_quorum"),
-            CommandError::Busy => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
-            CommandError::NotAVoter => (StatusCode::CONFLICT, "not_a_voter"),
-            CommandError::Indispensable => (StatusCode::CONFLICT, "indispensable"),
-            CommandError::UnknownVoter { .. } => (StatusCode::CONFLICT, "unknown_voter"),
-            CommandError::StillRunning { .. } => (StatusCode::CONFLICT, "still_running"),
-            CommandError::HasQuorum => (StatusCode::CONFLICT, "has_quorum"),
-            CommandError::NoLog => (StatusCode::CONFLICT, "no_log"),
-            CommandError::NoOtherRing => (StatusCode::CONFLICT, "no_other_ring"),
-            CommandError::TimedOut => {
-                return Self::unknown(StatusCode::GATEWAY_TIMEOUT, "timed_out", error);
-            }
-        };
-        Self::refused(status, code, error)
+impl From<InvalidName> for Problem {
+    fn from(error: InvalidName) -> Self {
+        Self::refused(StatusCode::BAD_REQUEST, "invalid_name", error)
     }
 }
 

@@ -6,12 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Problem;
-use super::budget::Lane;
-use crate::config::parse_duration;
+use super::problem::Problem;
 use crate::model::{Qos, Seq};
-use crate::protocol::artifacts::Hash;
-use crate::protocol::rmp::Start;
 
 /// How long a publish waits, unless told otherwise.
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -75,64 +71,16 @@ pub struct RemoveQuery {
     pub signature: Option<String>,
 }
 
-/// How a publisher's messages are to be published.
-#[derive(Clone, Copy, Debug)]
-pub struct Terms {
-    pub qos: Qos,
-    pub queue: bool,
-    pub timeout: Duration,
-}
-
-impl Terms {
-    pub(super) fn lane(self) -> Lane {
-        if self.queue || self.qos == Qos::Unreliable { Lane::Local } else { Lane::Ring }
-    }
-}
-
-impl StatusQuery {
-    pub fn wait(&self) -> Result<Option<Duration>, Problem> {
-        duration("wait", self.wait.as_deref())
-    }
-}
-
 impl PublishQuery {
-    /// Checks everything but the topic.
-    pub fn terms(&self) -> Result<Terms, Problem> {
+    /// The level asked for. It fails if the level or the id is invalid, or if the level rules out
+    /// another parameter.
+    pub fn checked_qos(&self) -> Result<Qos, Problem> {
         self.id.as_deref().map(check_id).transpose()?;
         let qos = self.qos.as_deref().map(str::parse).transpose().map_err(Problem::invalid)?;
-        let terms = Terms {
-            qos: qos.unwrap_or_default(),
-            queue: self.queue.unwrap_or(false),
-            timeout: duration("timeout", self.timeout.as_deref())?.unwrap_or(DEFAULT_TIMEOUT),
-        };
-        if terms.qos == Qos::Unreliable && (terms.queue || self.id.is_some()) {
+        if qos == Some(Qos::Unreliable) && (self.queue == Some(true) || self.id.is_some()) {
             return Err(unlogged());
         }
-        Ok(terms)
-    }
-}
-
-impl DetectQuery {
-    pub fn timeout(&self) -> Result<Duration, Problem> {
-        Ok(duration("timeout", self.timeout.as_deref())?.unwrap_or(DEFAULT_TIMEOUT))
-    }
-}
-
-impl PutQuery {
-    pub fn hash(&self) -> Result<Option<Hash>, Problem> {
-        let hash = self.hash.as_ref().map(Hash::from_hex).transpose();
-        hash.map_err(|_| Problem::invalid("`hash` is not 64 hex digits; give what b3sum prints"))
-    }
-}
-
-impl SubscribeQuery {
-    pub fn start(&self) -> Result<Start, Problem> {
-        match (&self.from, &self.after) {
-            (None, None) => Ok(Start::Now),
-            (Some(from), None) => Ok(Start::From(parse_from(from).map_err(Problem::invalid)?)),
-            (None, Some(after)) => Ok(Start::After(after.parse().map_err(Problem::invalid)?)),
-            (Some(_), Some(_)) => Err(Problem::invalid("give either `from` or `after`, not both")),
-        }
+        Ok(qos.unwrap_or_default())
     }
 }
 
@@ -156,15 +104,10 @@ pub fn check_id(id: &str) -> Result<(), Problem> {
     }
 }
 
-/// An unreliable message was asked for something that takes the log.
-pub(super) fn unlogged() -> Problem {
+/// The error for an unreliable message with an option that only logged messages can have.
+pub fn unlogged() -> Problem {
     Problem::invalid(
         "an unreliable message is not logged, so it cannot be queued or have an id; \
          choose another level",
     )
-}
-
-fn duration(name: &str, text: Option<&str>) -> Result<Option<Duration>, Problem> {
-    let parsed = text.map(parse_duration).transpose();
-    parsed.map_err(|fault| Problem::invalid(format!("in `{name}`, {fault}")))
 }

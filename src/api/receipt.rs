@@ -4,7 +4,6 @@ use serde::Serialize;
 
 use super::framing::{Text, write_json_line};
 use crate::model::Qos;
-use crate::protocol::rmp;
 use crate::wire::proto::api as pb;
 
 /// Confirms that one message is published.
@@ -46,26 +45,12 @@ pub struct Run {
 }
 
 impl Run {
-    /// The receipts for a batch of `count` messages, in order.
-    pub(super) fn split(receipt: &rmp::Receipt, count: u32) -> Vec<Self> {
-        let run =
-            |seq, count, repeat| Self { first: Receipt { seq, qos: receipt.qos, repeat }, count };
-        let fresh = |from: u32, to: u32| {
-            let seq = receipt.first.map(|first| (first + from.into()).0);
-            (from < to).then(|| run(seq, to - from, false))
-        };
-        let mut runs = Vec::new();
-        let mut next = 0;
-        for repeat in &receipt.repeats {
-            runs.extend(fresh(next, repeat.index));
-            runs.push(run(Some(repeat.original.0), 1, true));
-            next = repeat.index + 1;
-        }
-        runs.extend(fresh(next, count));
-        runs
+    /// `count` receipts, of which this is the first.
+    pub fn new(first: Receipt, count: u32) -> Self {
+        Self { first, count }
     }
 
-    pub(super) fn to_proto(self) -> pb::Receipts {
+    pub fn to_proto(self) -> pb::Receipts {
         let Receipt { seq, qos, repeat } = self.first;
         pb::Receipts { count: self.count, first: seq.unwrap_or(0), qos: qos.to_string(), repeat }
     }

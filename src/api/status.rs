@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::SubsystemStatus;
+use super::subsystem::SubsystemStatus;
 
 /// A node's view of itself and its cluster.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

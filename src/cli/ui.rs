@@ -13,9 +13,10 @@ use tokio::net::TcpListener;
 use super::keygen::random_key;
 use super::output::{note, print, print_json};
 use super::{Failure, Global};
-use crate::api::{Problem, serve_page};
+use crate::api::Problem;
 use crate::client::Client;
 use crate::config;
+use crate::front::http::serve_page;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -59,7 +59,7 @@ impl PublishOptions {
             queue: self.queue.then_some(true),
             timeout: Some(duration_text(self.timeout)),
         };
-        query.terms().map_err(Error::from_problem)?;
+        query.checked_qos().map_err(Error::from_problem)?;
         Ok(query)
     }
 

@@ -7,9 +7,9 @@ use futures_util::FutureExt as _;
 use tokio::join;
 
 use super::*;
-use crate::api::Phase;
-use crate::api::stand_in::{StandIn, cursor, ordered, packet, soon};
-use crate::api::{Event, Receipt, Request, Role};
+use crate::api::{Event, Receipt, Role};
+use crate::front::http::stand_in::{StandIn, cursor, ordered, packet, soon};
+use crate::front::{Phase, Request};
 use crate::model::{MAX_PAYLOAD, Qos};
 use crate::protocol::rmp::{self, Command, CommandError, Outcome, Refusal, UnknownReason};
 use crate::wire::proto::api as pb;

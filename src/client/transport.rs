@@ -20,7 +20,8 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout};
 
 use super::Error;
-use crate::api::{IDLE_TIMEOUT, LocalStream, ProblemBody, tune};
+use crate::api::connection::{IDLE_TIMEOUT, tune};
+use crate::api::{LocalStream, ProblemBody};
 
 /// How long the daemon has to answer, beyond any time that it was told to wait.
 pub const PATIENCE: Duration = Duration::from_secs(5);

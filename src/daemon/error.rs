@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::automation::rules::RulesError;
 use super::network::BindError;
-use crate::api::ListenError;
+use crate::front::http::ListenError;
 use crate::{config, storage, units, wire};
 
 #[derive(Debug, thiserror::Error)]

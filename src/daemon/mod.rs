@@ -35,8 +35,9 @@ pub use self::error::Error;
 use self::event_loop::EventLoop;
 use self::logging::Logger;
 use self::reload::Reloader;
-use crate::api::{Inbox, Server, allow_descriptors};
 use crate::config::{self, Config};
+use crate::front::Session;
+use crate::front::http::{Server, allow_descriptors};
 use crate::governance;
 use crate::storage::{RealDisk, copy_mark};
 use crate::units::Units;
@@ -58,8 +59,8 @@ pub async fn run(
     }
     doctor::warn_if_volatile(&config.node.data_dir);
     allow_descriptors();
-    let (inbox, requests) = Inbox::new();
-    let mut server = Server::new(inbox);
+    let (session, requests) = Session::new();
+    let mut server = Server::new(session);
     // Before the log is read, so that a mistake shows at once, and early clients wait their turn.
     listen(&mut server, config).await?;
     let event_loop = EventLoop::start(config, disk.clone(), requests, reloader).await?;

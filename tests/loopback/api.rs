@@ -70,7 +70,7 @@ fn real_answers_have_the_shapes_that_openapi_gives() {
     cluster[0].put_artifact("firmware", b"one");
     cluster[0].feed("publish binary", [0xff]).finish().exits(0);
     cluster[0].subsystem("the rules", |it| !it.rules.is_empty());
-    let document = serde_json::from_str(include_str!("../../src/api/openapi.json")).unwrap();
+    let document = serde_json::from_str(include_str!("../../src/front/http/openapi.json")).unwrap();
     let mut contract = Contract { document, met: BTreeSet::new() };
     let mut check = |node: &Node, method: &str, path: &str, query: &str, lines: usize| {
         let route = path.replace("{name}", "firmware").replace("{unit}", "air") + query;

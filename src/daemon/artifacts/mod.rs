@@ -6,15 +6,14 @@ mod worker;
 use std::collections::BTreeMap;
 use std::{io, path};
 
-use axum::http::StatusCode;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use self::hook::Hook;
 use self::worker::Worker;
-use crate::api::Problem;
-use crate::api::artifacts::{ArtifactRequest, Change, NextVersion, Reply};
+use crate::api::artifacts::NextVersion;
 use crate::config::Config;
+use crate::front::{ArtifactError, ArtifactRequest, Change, Reply};
 use crate::model::Time;
 use crate::node::Node;
 use crate::protocol::artifacts::{
@@ -64,7 +63,7 @@ impl ArtifactHost {
                 }
                 Event::Committed { name, version, result } => {
                     if let Some(reply) = self.commits.remove(&(name, version)) {
-                        answer(reply, result.map(|()| version).map_err(|error| in_doubt(&error)));
+                        answer(reply, result.map(|()| version).map_err(ArtifactError::Unrecorded));
                     }
                 }
             }
@@ -122,7 +121,7 @@ impl ArtifactHost {
             }
             ArtifactRequest::Commit(change, reply) => match commit(artifacts, change) {
                 Ok(key) => drop(self.commits.insert(key, reply)),
-                Err(problem) => answer(reply, Err(problem)),
+                Err(error) => answer(reply, Err(error)),
             },
             ArtifactRequest::Open(name, reply) => {
                 let absence = absence(artifacts, &name);
@@ -130,9 +129,9 @@ impl ArtifactHost {
                 self.worker.answer(reply, move |store| match store.reader(&opened) {
                     Ok(reader) => reader.ok_or(absence),
                     Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                        Err(Problem::damaged_artifact(&opened))
+                        Err(ArtifactError::Damaged(opened))
                     }
-                    Err(error) => Err(Problem::unreadable_artifact(&opened, &error)),
+                    Err(cause) => Err(ArtifactError::Unreadable { name: opened, cause }),
                 });
                 // Files that are gone altogether are never read, and so never fail a proof.
                 artifacts.verify(&name, 0);
@@ -143,12 +142,12 @@ impl ArtifactHost {
     }
 }
 
-fn answer<T>(reply: Reply<T>, result: Result<T, Problem>) {
+fn answer<T>(reply: Reply<T>, result: Result<T, ArtifactError>) {
     // The client may have left.
     let _ = reply.send(result);
 }
 
-fn next_version(artifacts: &Artifacts, name: &ArtifactName) -> Result<NextVersion, Problem> {
+fn next_version(artifacts: &Artifacts, name: &ArtifactName) -> Result<NextVersion, ArtifactError> {
     let policy = artifacts.policy();
     Ok(NextVersion {
         version: artifacts.next_version(name)?,
@@ -159,22 +158,20 @@ fn next_version(artifacts: &Artifacts, name: &ArtifactName) -> Result<NextVersio
 }
 
 /// Returns what the [`Event::Committed`] will name.
-fn commit(artifacts: &mut Artifacts, change: Change) -> Result<(ArtifactName, u64), Problem> {
+fn commit(artifacts: &mut Artifacts, change: Change) -> Result<(ArtifactName, u64), ArtifactError> {
     let Change { name, staged, version, signature } = change;
     let next = artifacts.next_version(&name)?;
     let is_removed = artifacts.status(&name).held == Some((next - 1, None));
     if staged.is_none() && (next == 1 || is_removed) {
-        return Err(Problem::unknown_artifact(&name));
+        return Err(ArtifactError::Unknown(name));
     }
     artifacts.commit(name.clone(), version.unwrap_or(next), staged, signature)?;
     Ok((name, next))
 }
 
-fn survey(now: Time, node: &mut Node, name: &ArtifactName) -> Result<Rollout, Problem> {
-    let mut rollout = node.artifacts_mut().survey(now, name).ok_or_else(|| {
-        let message = "this node is following too many rollouts; try again when one has ended";
-        Problem::refused(StatusCode::SERVICE_UNAVAILABLE, "busy", message)
-    })?;
+fn survey(now: Time, node: &mut Node, name: &ArtifactName) -> Result<Rollout, ArtifactError> {
+    let mut rollout =
+        node.artifacts_mut().survey(now, name).ok_or(ArtifactError::TooManyRollouts)?;
     // A node that has only just started may not have met anyone yet.
     rollout.settled &= node.artifacts().is_ready();
     // The ring's members are known to be running, however slow they are to answer.
@@ -185,30 +182,19 @@ fn survey(now: Time, node: &mut Node, name: &ArtifactName) -> Result<Rollout, Pr
 }
 
 /// Why the store has no content under a name, should that be so.
-fn absence(artifacts: &Artifacts, name: &ArtifactName) -> Problem {
+fn absence(artifacts: &Artifacts, name: &ArtifactName) -> ArtifactError {
     let is_damage = |warning| matches!(warning, Warning::Damaged { name: it, .. } if it == *name);
     match artifacts.status(name) {
         // The store learns of damage before the protocol does.
-        Status { held: Some((_, Some(_))), .. } => Problem::damaged_artifact(name),
-        _ if artifacts.warnings().any(is_damage) => Problem::damaged_artifact(name),
+        Status { held: Some((_, Some(_))), .. } => ArtifactError::Damaged(name.clone()),
+        _ if artifacts.warnings().any(is_damage) => ArtifactError::Damaged(name.clone()),
         Status { fetching: Some(Progress { received, size, .. }), .. } => {
-            let message = format!(
-                "this node has {received} of the {size} bytes of {name} so far; follow it with \
-                 `redy artifact status {name} --wait`"
-            );
-            Problem::refused(StatusCode::SERVICE_UNAVAILABLE, "incomplete", message)
+            ArtifactError::Incomplete { name: name.clone(), received, size }
         }
         Status { refused: Some((version, reason)), .. } => {
-            let message = format!("this node refused version {version} of {name}: {reason}");
-            Problem::refused(StatusCode::NOT_FOUND, "unknown_artifact", message)
+            ArtifactError::Rejected { name: name.clone(), version, reason }
         }
         Status { held: None, .. } if !artifacts.is_ready() => PutError::NotReady.into(),
-        _ => Problem::unknown_artifact(name),
+        _ => ArtifactError::Unknown(name.clone()),
     }
-}
-
-/// A record can be replaced in spite of an error, and would then count at the next start.
-fn in_doubt(error: &io::Error) -> Problem {
-    let message = format!("cannot record the new version: {error}; check the disk, and try again");
-    Problem::unknown(StatusCode::INTERNAL_SERVER_ERROR, "disk_failed", message)
 }

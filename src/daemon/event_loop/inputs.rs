@@ -5,11 +5,10 @@
 use tracing::info;
 
 use super::EventLoop;
-use crate::api::Request;
-use crate::api::artifacts::Vetting;
 use crate::daemon::disk::{Reader, Report, Task};
 use crate::daemon::reload::Reloaded;
 use crate::daemon::{Error, automation};
+use crate::front::{Request, Vetting};
 use crate::governance::{MAX_RULES_FILE, Rejection};
 use crate::model::Time;
 use crate::protocol::artifacts::ArtifactName;

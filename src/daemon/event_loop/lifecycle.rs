@@ -8,7 +8,6 @@ use tokio::time::timeout;
 use tracing::info;
 
 use super::EventLoop;
-use crate::api::Request;
 use crate::config::{Config, HostPort};
 use crate::daemon::artifacts::ArtifactHost;
 use crate::daemon::automation::AutomationHost;
@@ -23,6 +22,7 @@ use crate::daemon::subscribers::Subscribers;
 use crate::daemon::supervisor::Supervisor;
 use crate::daemon::transport::Transport;
 use crate::daemon::{Error, random, resolver, settings};
+use crate::front::Request;
 use crate::model::Time;
 use crate::node::{Node, StoredRing};
 use crate::storage::{RealDisk, Stores, peers};

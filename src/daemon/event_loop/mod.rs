@@ -29,7 +29,7 @@ use super::resolver::Resolved;
 use super::subscribers::Subscribers;
 use super::supervisor::Supervisor;
 use super::transport::Transport;
-use crate::api::Request;
+use crate::front::Request;
 use crate::governance;
 use crate::model::Time;
 use crate::node::{self, Node};

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-use crate::api::Mailbox;
+use crate::front::Mailbox;
 use crate::protocol::rmp::{Body, Delivery, Entry, Packet, PacketId};
 
 /// A count of what mailboxes hold.

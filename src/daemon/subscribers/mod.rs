@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use self::holdings::{Copies, Holdings};
 use super::disk::{DiskThread, Reader, Task};
-use crate::api::{DELIVERIES, Mailbox, Phase};
+use crate::front::{DELIVERIES, Mailbox, Phase};
 use crate::model::{Qos, Time};
 use crate::protocol::rmp::{Delivery, Entry, Read, Rmp, Subscription};
 
