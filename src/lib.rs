@@ -35,6 +35,7 @@ mod governance;
 mod model;
 mod node;
 mod protocol;
+mod router;
 mod sim;
 mod state;
 mod storage;

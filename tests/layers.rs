@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 const ARCHITECTURE: &str = include_str!("../docs/architecture.md");
 
 /// The modules that the daemon and the simulator must run alike.
-const PURE: &[&str] = &["node", "governance", "state", "protocol", "wire", "model"];
+const PURE: &[&str] = &["node", "governance", "router", "state", "protocol", "wire", "model"];
 /// The words by which code gets at files, sockets, threads, clocks and randomness.
 const IMPURE: &str = "fs env process thread tokio rustix socket2 quinn_udp if_addrs UdpSocket \
     TcpStream TcpListener ToSocketAddrs stdin stdout stderr print println eprint eprintln \

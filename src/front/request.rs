@@ -10,6 +10,7 @@ use super::mailbox::Mailbox;
 use crate::api::artifacts::NextVersion;
 use crate::api::{Diagnosis, Status, SubsystemList};
 use crate::governance::{Detected, Rejection};
+use crate::model::Filter;
 use crate::protocol::artifacts::{ArtifactName, Rollout, StageId, Staged};
 use crate::protocol::rmp::{Command, CommandError, Outcome, PublisherId, Start, Submission};
 use crate::storage::RealFile;
@@ -27,6 +28,7 @@ pub enum Request {
     PublisherEnded(PublisherId),
     /// `reply` is sent once the subscription is registered.
     Subscribe {
+        filter: Filter,
         start: Start,
         mailbox: Mailbox,
         reply: oneshot::Sender<()>,

@@ -15,7 +15,7 @@ use super::request::{ArtifactRequest, Change, Reply, Request, Vetting};
 use crate::api::artifacts::NextVersion;
 use crate::api::{Diagnosis, Status, SubsystemList};
 use crate::governance::Detected;
-use crate::model::Qos;
+use crate::model::{Filter, Qos};
 use crate::protocol::artifacts::{ArtifactName, Rollout, StageId, Staged};
 use crate::protocol::rmp::{
     Batch, Command, Outcome, PublisherId, Receipt, Refusal, Start, Submission,
@@ -100,9 +100,13 @@ impl Session {
     }
 
     /// Nothing that is published after this returns is missed. Drop the reader to unsubscribe.
-    pub(super) async fn subscribe(&self, start: Start) -> Result<mailbox::Reader, Error> {
+    pub(super) async fn subscribe(
+        &self,
+        filter: Filter,
+        start: Start,
+    ) -> Result<mailbox::Reader, Error> {
         let (mailbox, reader) = mailbox();
-        self.ask(|reply| Request::Subscribe { start, mailbox, reply }).await?;
+        self.ask(|reply| Request::Subscribe { filter, start, mailbox, reply }).await?;
         Ok(reader)
     }
 

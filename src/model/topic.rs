@@ -66,12 +66,17 @@ pub enum InvalidFilter {
 }
 
 impl Filter {
+    /// The parts between its slashes, wildcards included.
+    pub fn levels(&self) -> impl Iterator<Item = &str> {
+        self.0.split('/')
+    }
+
     pub fn matches(&self, topic: &str) -> bool {
         if topic.starts_with('$') && self.0.starts_with(['+', '#']) {
             return false;
         }
         let mut levels = topic.split('/');
-        for wanted in self.0.split('/') {
+        for wanted in self.levels() {
             match (wanted, levels.next()) {
                 ("#", _) => return true,
                 ("+", Some(_)) => {}
@@ -85,7 +90,7 @@ impl Filter {
     /// Whether it matches every topic that `other` does.
     pub fn covers(&self, other: &Self) -> bool {
         // A wildcard is matched like any other level, except that a + is not enough for a #.
-        let levels = |filter: &Self| filter.0.split('/').count();
+        let levels = |filter: &Self| filter.levels().count();
         let is_open = |filter: &Self| filter.0.ends_with('#');
         self.matches(&other.0)
             && (!is_open(other) || (is_open(self) && levels(self) <= levels(other)))

@@ -15,13 +15,14 @@ use rand::RngExt as _;
 pub use self::boot::{Boot, Recovered, Settings, StoredRing};
 use self::neighbourhood::Neighbourhood;
 use crate::governance::{Governor, Origin, Rejection};
-use crate::model::{Rng, Time};
+use crate::model::{Filter, Rng, Time};
 use crate::protocol::Context;
 use crate::protocol::artifacts::{self, Artifacts};
 use crate::protocol::checkup::{self, Checkup, Path};
 use crate::protocol::cyclon::Cyclon;
-use crate::protocol::rmp::{self, List, Rmp};
+use crate::protocol::rmp::{self, List, Rmp, Start};
 use crate::protocol::sounding::{self, Soundings};
+use crate::router::{Read, Router, SubscriberId};
 use crate::state::SharedLog;
 use crate::state::ledger::Id;
 use crate::wire::{Destination, Frame, Key, Link, Received, Transmit, Via, Warning};
@@ -36,6 +37,7 @@ pub struct Node {
     cyclon: Cyclon,
     artifacts: Artifacts,
     log: SharedLog,
+    router: Router,
     governor: Option<Governor>,
     /// The next deadline of `log` or `governor`.
     log_wake: Option<Time>,
@@ -72,6 +74,7 @@ impl Node {
             artifacts: Artifacts::new(artifacts, &recovered.artifacts, now, &mut rng),
             governor: settings.governance.map(|it| Governor::new(it, &mut log, address, now)),
             log,
+            router: Router::default(),
             log_wake: Some(now),
             neighbourhood: Neighbourhood::default(),
             checkup: Checkup::default(),
@@ -85,8 +88,8 @@ impl Node {
         node
     }
 
-    /// Starts afresh from what is stored of the ring. The artifacts go on as they were, since their
-    /// store stays open and may have jobs under way.
+    /// Starts afresh from what is stored of the ring. Subscribers keep their cursors. The artifacts
+    /// go on as they were, since their store stays open and may have jobs under way.
     pub fn restart(&mut self, settings: Settings, ring: StoredRing, boot: Boot, now: Time) {
         let fresh = Self::new(settings, Recovered { ring, artifacts: Vec::new() }, boot, now);
         let earlier = std::mem::replace(self, fresh);
@@ -94,6 +97,7 @@ impl Node {
             governor.inherit(earlier);
         }
         (self.artifacts, self.checkup) = (earlier.artifacts, earlier.checkup);
+        self.router = earlier.router;
         self.artifacts.set_node(self.log.rmp().id());
     }
 
@@ -121,6 +125,24 @@ impl Node {
     /// For submissions, commands, the log's completions, and RMP's jobs and events.
     pub fn rmp_mut(&mut self) -> &mut Rmp {
         self.log.rmp_mut()
+    }
+
+    pub fn router(&self) -> &Router {
+        &self.router
+    }
+
+    /// For ending subscriptions, and for deliveries that come from disk or are taken back.
+    pub fn router_mut(&mut self) -> &mut Router {
+        &mut self.router
+    }
+
+    pub fn subscribe(&mut self, filter: Filter, start: Start) -> SubscriberId {
+        self.router.subscribe(self.log.rmp(), filter, start)
+    }
+
+    /// What a subscriber can have next.
+    pub fn read(&mut self, now: Time, subscriber: SubscriberId) -> Read {
+        self.router.read(now, self.log.rmp(), subscriber)
     }
 
     pub fn artifacts(&self) -> &Artifacts {

@@ -1,4 +1,4 @@
-//! The thread that owns the log and the outbox, so that a slow card never delays a token.
+//! The thread that owns the log and the outbox, so that the event loop never waits for a disk.
 
 mod health;
 #[cfg(test)]
@@ -15,10 +15,10 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 pub use self::health::Health;
 pub use self::worker::Opener;
 use self::worker::Worker;
-use super::subscribers::SubscriberId;
 use crate::model::{Seq, Time};
 use crate::node::StoredRing;
 use crate::protocol::rmp::{Entry, Job, OutboxJob, ReadId};
+use crate::router::SubscriberId;
 use crate::storage::{Damage, Disk, Error, RingStores, Synced};
 
 /// Entries that no delivery waits for are synced at most this often.

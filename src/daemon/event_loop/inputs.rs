@@ -26,8 +26,8 @@ impl EventLoop {
                 self.publishers.end(publisher);
                 rmp.end_publisher(publisher);
             }
-            Request::Subscribe { start, mailbox, reply } => {
-                self.subscribers.add(rmp.subscribe(start), mailbox);
+            Request::Subscribe { filter, start, mailbox, reply } => {
+                self.subscribers.add(self.node.subscribe(filter, start), mailbox);
                 reply.send(()).ok();
             }
             Request::Ring { command, reply } => {
@@ -58,7 +58,7 @@ impl EventLoop {
         let rmp = self.node.rmp_mut();
         match report {
             Report::Read { reader: Reader::Subscriber(id), entries } => {
-                self.subscribers.handle_read(id, entries);
+                self.subscribers.handle_read(self.node.router_mut(), id, entries);
             }
             // These are for a node that has closed. The thread reports in order, so none of them
             // comes after the next node is built.

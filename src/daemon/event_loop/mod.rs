@@ -160,7 +160,7 @@ impl EventLoop {
         }
         self.automation.iter_mut().for_each(|automation| automation.drain(&mut self.node));
         self.doctor.conclude(now, &mut self.node, self.transport.sockets());
-        self.subscribers.feed(now, self.node.rmp_mut(), &mut self.disk);
+        self.subscribers.feed(now, &mut self.node, |read| self.disk.push(read));
         if must_restart {
             self.begin_restart(now);
         }

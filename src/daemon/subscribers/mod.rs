@@ -1,9 +1,11 @@
-//! Feeds each subscriber at its own pace.
+//! Puts what the router has for each subscriber into its mailbox, at the subscriber's own pace.
 //!
 //! A subscriber is lent one read of the log at a time. When all loans together outgrow their budget,
-//! what is unwritten is taken back. So one that does not read holds only its place in the log.
+//! what is unwritten is taken back. So a subscriber that does not read holds only its cursor.
 
 mod holdings;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,33 +13,30 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use self::holdings::{Copies, Holdings};
-use super::disk::{DiskThread, Reader, Task};
+use super::disk::{Reader, Task};
 use crate::front::{DELIVERIES, Mailbox, Phase};
 use crate::model::{Qos, Time};
-use crate::protocol::rmp::{Delivery, Entry, Read, Rmp, Subscription};
+use crate::node::Node;
+use crate::protocol::rmp::{Delivery, Entry};
+use crate::router::{Read, Router, SubscriberId};
 
 /// Replays share a thread with the log's syncs, so few run at a time, and each step is short.
 const MAX_READS: usize = 4;
 const READ_BYTES: usize = 256 << 10;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SubscriberId(u64);
-
 #[derive(Default)]
 pub struct Subscribers {
     all: BTreeMap<SubscriberId, Subscriber>,
-    last_id: SubscriberId,
-    /// Notified by the mailboxes that are watched.
+    /// Notified when `feed` may have more to do.
     changed: Arc<Notify>,
     reads: usize,
     loans: u64,
-    /// At least what the mailboxes hold: that at the last count, and all that was lent since.
+    /// An upper bound on what the mailboxes hold: their last count, plus all that was lent since.
     lent_bytes: usize,
     copies: Copies,
 }
 
 struct Subscriber {
-    subscription: Subscription,
     mailbox: Mailbox,
     state: State,
     /// The number of its latest loan. The lowest is served first, and is the first to give back.
@@ -69,11 +68,8 @@ impl Subscribers {
         self.all.len()
     }
 
-    pub fn add(&mut self, subscription: Subscription, mailbox: Mailbox) {
-        self.last_id.0 += 1;
-        let last_loan = self.loans;
-        let subscriber = Subscriber { subscription, mailbox, state: State::Ready, last_loan };
-        self.all.insert(self.last_id, subscriber);
+    pub fn add(&mut self, id: SubscriberId, mailbox: Mailbox) {
+        self.all.insert(id, Subscriber { mailbox, state: State::Ready, last_loan: self.loans });
     }
 
     /// Waits until a subscriber that was busy may be able to take more. Cancel safe.
@@ -81,13 +77,18 @@ impl Subscribers {
         self.changed.notified().await;
     }
 
-    /// Serves each subscriber that wants more. RMP's jobs must have been queued on `disk`.
-    pub fn feed(&mut self, now: Time, rmp: &mut Rmp, disk: &mut DiskThread) {
+    /// Serves each subscriber that is ready for more, and wakes those that get something.
+    ///
+    /// The node's jobs must already be queued on the disk thread, ahead of any task given to `read`.
+    pub fn feed(&mut self, now: Time, node: &mut Node, mut read: impl FnMut(Task)) {
         let mut wanting = Vec::new();
         self.all.retain(|&id, subscriber| {
             match (subscriber.state, subscriber.mailbox.phase()) {
                 (State::Reading, _) => {}
-                (_, Phase::Gone) => return false,
+                (_, Phase::Gone) => {
+                    node.router_mut().unsubscribe(id);
+                    return false;
+                }
                 (State::Ready, Phase::Wanting) => wanting.push((subscriber.last_loan, id)),
                 _ => subscriber.mailbox.watch(&self.changed),
             }
@@ -95,24 +96,32 @@ impl Subscribers {
         });
         wanting.sort_unstable();
         for (_, id) in wanting {
-            if !self.make_room() {
+            if !self.make_room(node.router_mut()) {
                 break;
             }
-            let subscriber = self.all.get_mut(&id).expect("only one that holds something is cut");
-            match rmp.read(now, &mut subscriber.subscription) {
-                Read::Deliveries(deliveries) => self.lend(id, deliveries),
+            let subscriber =
+                self.all.get_mut(&id).expect("its mailbox is empty, so it was not cut off");
+            match node.read(now, id) {
+                Read::Deliveries(deliveries) => self.lend(node.router(), id, deliveries),
                 Read::Stored { from, through } if self.reads < MAX_READS => {
                     let reader = Reader::Subscriber(id);
-                    disk.push(Task::Read { reader, from, through, max_bytes: READ_BYTES });
+                    read(Task::Read { reader, from, through, max_bytes: READ_BYTES });
                     subscriber.state = State::Reading;
                     self.reads += 1;
                 }
+                // It goes on in the next turn, so that a long search does not hold up the node.
+                Read::Skipped => self.changed.notify_one(),
                 Read::Stored { .. } | Read::Nothing => {}
             }
         }
     }
 
-    pub fn handle_read(&mut self, id: SubscriberId, entries: Option<Vec<Entry>>) {
+    pub fn handle_read(
+        &mut self,
+        router: &mut Router,
+        id: SubscriberId,
+        entries: Option<Vec<Entry>>,
+    ) {
         self.reads -= 1;
         let subscriber = self.all.get_mut(&id).expect("a subscriber stays while it is read for");
         let Some(entries) = entries.filter(|entries| !entries.is_empty()) else {
@@ -120,8 +129,10 @@ impl Subscribers {
             return;
         };
         subscriber.state = State::Ready;
-        let deliveries = subscriber.subscription.accept(entries);
-        self.lend(id, deliveries);
+        let deliveries = router.accept(id, entries);
+        if !deliveries.is_empty() {
+            self.lend(router, id, deliveries);
+        }
     }
 
     /// Lets those whose reads failed try again.
@@ -131,15 +142,15 @@ impl Subscribers {
         }
     }
 
-    fn lend(&mut self, id: SubscriberId, mut deliveries: Vec<Delivery>) {
+    fn lend(&mut self, router: &Router, id: SubscriberId, mut deliveries: Vec<Delivery>) {
         deliveries.iter_mut().for_each(|delivery| self.copies.share(delivery));
         self.lent_bytes += deliveries.iter().map(holdings::weight).sum::<usize>();
         self.loans += 1;
         let subscriber = self.all.get_mut(&id).expect("it has just been read for");
         subscriber.last_loan = self.loans;
         subscriber.mailbox.put(deliveries);
-        // Watching one that has everything would cost each lone message another turn of the loop.
-        if !subscriber.subscription.is_caught_up() {
+        // Watching a subscriber that is caught up would cost each lone message another turn of the loop.
+        if !router.is_caught_up(id) {
             subscriber.mailbox.watch(&self.changed);
         }
     }
@@ -147,7 +158,7 @@ impl Subscribers {
     /// Takes loans back if the budget is used up, and returns whether there is room for another.
     ///
     /// It frees half of the budget, so that the mailboxes are counted only now and then.
-    fn make_room(&mut self) -> bool {
+    fn make_room(&mut self, router: &mut Router) -> bool {
         if self.lent_bytes < DELIVERIES {
             return true;
         }
@@ -155,9 +166,10 @@ impl Subscribers {
         let mut debtors = Vec::new();
         for (&id, Subscriber { mailbox, last_loan, .. }) in &self.all {
             match mailbox.phase() {
-                // One that is about to run keeps its loan, or no loan might ever be used.
+                // A subscriber that is about to run keeps its loan. Otherwise every loan could be taken
+                // back before it is used.
                 Phase::Woken => mailbox.watch(&self.changed),
-                // What many share is the last to go, since it is free only once all have lost it.
+                // A packet that many hold goes last, since it is freed only once all have given it back.
                 Phase::Writing => debtors.push((held.sharers(mailbox), *last_loan, id)),
                 Phase::Wanting | Phase::Gone => {}
             }
@@ -166,7 +178,9 @@ impl Subscribers {
         for risk in [Risk::None, Risk::Retention, Risk::Unordered] {
             for &(.., id) in &debtors {
                 if held.bytes() > DELIVERIES / 2 {
-                    self.take_back(id, risk).iter().for_each(|delivery| held.remove(delivery));
+                    self.take_back(router, id, risk)
+                        .iter()
+                        .for_each(|delivery| held.remove(delivery));
                 }
             }
         }
@@ -176,9 +190,8 @@ impl Subscribers {
     }
 
     /// Takes back what a subscriber can give at no more than this risk.
-    fn take_back(&mut self, id: SubscriberId, allowed: Risk) -> Vec<Delivery> {
-        let Some(subscriber) = self.all.get_mut(&id) else { return Vec::new() };
-        let Subscriber { subscription, mailbox, .. } = subscriber;
+    fn take_back(&mut self, router: &mut Router, id: SubscriberId, allowed: Risk) -> Vec<Delivery> {
+        let Some(Subscriber { mailbox, .. }) = self.all.get(&id) else { return Vec::new() };
         let is_midway = mailbox.is_midway();
         let (keep, is_lost) = mailbox.inspect(|deliveries| {
             let (risk, is_lost) = match deliveries.front().filter(|_| is_midway) {
@@ -194,10 +207,11 @@ impl Subscribers {
             (kept + notices.count(), is_lost && kept == 0)
         });
         let taken = mailbox.take_back(keep);
-        subscription.take_back(&taken);
+        router.take_back(id, &taken);
         mailbox.watch(&self.changed);
         if is_lost {
             self.all.remove(&id);
+            router.unsubscribe(id);
         }
         taken
     }

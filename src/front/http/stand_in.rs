@@ -75,7 +75,7 @@ impl StandIn {
     }
 
     pub async fn expect_subscribe(&mut self, expected: Start) -> Mailbox {
-        let Request::Subscribe { start, mailbox, reply } = self.next().await else {
+        let Request::Subscribe { start, mailbox, reply, .. } = self.next().await else {
             panic!("expected a subscription");
         };
         assert_eq!(start, expected);

@@ -13,7 +13,7 @@ use crate::model::{Cursor, Epoch, Position, Qos, RingId, Seq};
 /// The most that one read returns, give or take an entry.
 const READ_BYTES: usize = 256 * 1024;
 
-/// Past this, messages wait until they are ordered.
+/// The most unsettled packets that a subscriber gets on arrival. Further ones wait to be ordered.
 const MAX_EARLY: usize = 4096;
 
 #[derive(Clone, Debug)]
@@ -45,7 +45,7 @@ pub enum Read {
     Nothing,
 }
 
-/// What a site has to offer.
+/// The parts of the node's state that a subscription reads.
 pub(super) struct Feed<'a> {
     pub ring: RingId,
     pub boot: u64,
@@ -86,7 +86,8 @@ impl Subscription {
         subscription
     }
 
-    /// What a node has yet to catch up on is no news to a subscriber that starts from now.
+    /// A subscriber that starts from now skips the entries that the ring had already settled, even if
+    /// this node has yet to fetch them.
     fn skip_history(&mut self, feed: &Feed) {
         if let Some(settled) = feed.ring_settled.filter(|_| self.awaits_ring) {
             self.awaits_ring = false;
@@ -196,13 +197,17 @@ impl Subscription {
         self.is_caught_up = true;
     }
 
+    pub fn cursor(&self) -> Cursor {
+        self.cursor
+    }
+
     /// Whether another read would give nothing, until the node has news.
     pub fn is_caught_up(&self) -> bool {
         self.is_caught_up
     }
 
-    /// Undoes the end of the last read, from a delivery that has a packet on. Those messages come
-    /// again from the log, and so the unreliable ones are lost.
+    /// Undoes the end of the last read. The first of `deliveries` must have a packet. Their messages
+    /// will come again from the log, so the unreliable ones among them are lost.
     pub fn take_back(&mut self, deliveries: &[Delivery]) {
         if let Some(Delivery::Entry { ring, entry, from }) = deliveries.first() {
             // An epoch begins with a list, so the seq before a message is of the same epoch.

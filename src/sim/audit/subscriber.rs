@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::history::History;
 use super::{Violation, submission_in};
-use crate::model::{Cursor, Epoch, Position, Qos, RingId, Seq};
-use crate::protocol::rmp::{Delivery, Entry, Start};
+use crate::model::{Cursor, Epoch, Filter, Position, Qos, RingId, Seq};
+use crate::protocol::rmp::{Delivery, Entry, Packet, Start};
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Subscriber {
+    filter: Filter,
     /// A subscriber that is not reading falls behind.
     pub reading: bool,
     cursor: Option<Cursor>,
@@ -22,10 +23,16 @@ pub struct Subscriber {
 }
 
 impl Subscriber {
+    pub fn new(filter: &str) -> Self {
+        let filter = filter.parse().expect("the filter is valid");
+        let (reading, cursor, safe, ordered, early, ever) = Default::default();
+        Self { filter, reading, cursor, safe, ordered, early, ever }
+    }
+
     /// Begins a new connection. A cursor does not say what came on arrival, so that may come again.
-    pub fn connect(&mut self) -> Start {
+    pub fn connect(&mut self) -> (Filter, Start) {
         self.early.clear();
-        self.cursor.map_or(Start::From(Seq(1)), Start::After)
+        (self.filter.clone(), self.cursor.map_or(Start::From(Seq(1)), Start::After))
     }
 
     pub fn position(&self) -> Position {
@@ -45,9 +52,9 @@ impl Subscriber {
         | Delivery::Early { cursor: Cursor { ring, .. }, .. }
         | Delivery::Gap { cursor: Cursor { ring, .. }, .. }
         | Delivery::Retracted { cursor: Cursor { ring, .. }, .. }) = delivery;
-        // What one ring has promised binds no other.
-        if self.cursor.is_some_and(|cursor| cursor.ring != ring) {
-            self.safe = Seq(0);
+        self.enter(ring);
+        if delivery.packet().is_some_and(|packet| !self.wants(packet)) {
+            return Err(Violation::Unsolicited);
         }
         match delivery {
             Delivery::Entry { ring, entry, from } => {
@@ -61,7 +68,7 @@ impl Subscriber {
                 }
                 self.early.insert(submission);
                 self.ever.insert(submission);
-                self.skip_to(history, cursor.position)?;
+                self.skip_to(history, cursor)?;
                 self.cursor = Some(cursor);
             }
             Delivery::Gap { to, cursor, .. } => {
@@ -79,6 +86,21 @@ impl Subscriber {
         Ok(())
     }
 
+    /// The router has moved the cursor here. If it ended on an entry that the subscriber does not
+    /// want, no delivery has said so, and the way there is checked now.
+    pub fn reach(&mut self, history: &mut History, cursor: Cursor) -> Result<(), Violation> {
+        let Cursor { ring, position } = cursor;
+        let is_unwanted = |entry: &Entry| entry.packet().is_some_and(|it| !self.wants(it));
+        if position.seq > self.position().seq
+            && history.entry_below(position, position.seq).is_some_and(is_unwanted)
+        {
+            self.enter(ring);
+            self.skip_to(history, cursor)?;
+            self.cursor = Some(cursor);
+        }
+        Ok(())
+    }
+
     fn take_entry(
         &mut self,
         history: &mut History,
@@ -87,12 +109,12 @@ impl Subscriber {
         from: Seq,
     ) -> Result<(), Violation> {
         let previous = history.previous(entry).filter(|_| from == entry.first);
-        self.skip_to(history, previous.ok_or(Violation::OutOfOrder { seq: from })?)?;
-        if entry.packet().is_none_or(|packet| matches!(packet.qos, Qos::Majority | Qos::All)) {
-            history.finalise(ring, entry.last())?;
-            self.safe = entry.last().seq;
+        let position = previous.ok_or(Violation::OutOfOrder { seq: from })?;
+        self.skip_to(history, Cursor { ring, position })?;
+        if is_final(entry) {
+            self.finalise(history, ring, entry.last())?;
         }
-        let Some(packet) = entry.packet().filter(|packet| !packet.system) else { return Ok(()) };
+        let Some(packet) = entry.packet() else { return Ok(()) };
         let submission = submission_in(packet)?;
         if self.has(submission) {
             return Err(Violation::Duplicate { submission });
@@ -102,22 +124,92 @@ impl Subscriber {
         Ok(())
     }
 
-    /// Checks that all between the cursor and `target` has already come on arrival.
-    fn skip_to(&self, history: &History, mut target: Position) -> Result<(), Violation> {
-        let here = self.position();
-        while target.seq > here.seq {
-            let entry = history.entry_below(target, target.seq);
-            let had = |entry: &&Entry| {
-                entry
-                    .packet()
-                    .and_then(|packet| submission_in(packet).ok())
-                    .is_some_and(|it| self.early.contains(&it))
-            };
-            let previous = entry.filter(had).and_then(|entry| history.previous(entry));
-            target = previous.ok_or(Violation::OutOfOrder { seq: target.seq })?;
+    /// Checks that each entry between the cursor and `target` is unwanted, or has come on arrival.
+    fn skip_to(&mut self, history: &mut History, target: Cursor) -> Result<(), Violation> {
+        let (here, Cursor { ring, mut position }) = (self.position(), target);
+        let mut last_final = None;
+        while position.seq > here.seq {
+            let skipped = Violation::OutOfOrder { seq: position.seq };
+            let entry = history.entry_below(position, position.seq).ok_or(skipped.clone())?;
+            let packet = entry.packet().ok_or(skipped.clone())?;
+            if !self.wants(packet) {
+                last_final = last_final.or(is_final(entry).then(|| entry.last()));
+            } else if !submission_in(packet).is_ok_and(|it| self.early.contains(&it)) {
+                return Err(skipped);
+            }
+            position = history.previous(entry).ok_or(skipped)?;
         }
         let follows =
-            target == here || (target.seq == here.seq && target.epoch == Epoch::default());
-        if follows { Ok(()) } else { Err(Violation::OutOfOrder { seq: target.seq }) }
+            position == here || (position.seq == here.seq && position.epoch == Epoch::default());
+        if !follows {
+            return Err(Violation::OutOfOrder { seq: position.seq });
+        }
+        last_final.map_or(Ok(()), |position| self.finalise(history, ring, position))
+    }
+
+    fn finalise(
+        &mut self,
+        history: &mut History,
+        ring: RingId,
+        position: Position,
+    ) -> Result<(), Violation> {
+        self.safe = position.seq;
+        history.finalise(ring, position)
+    }
+
+    /// What one ring has promised binds no other.
+    fn enter(&mut self, ring: RingId) {
+        if self.cursor.is_some_and(|cursor| cursor.ring != ring) {
+            self.safe = Seq(0);
+        }
+    }
+
+    /// Decides by the filter alone, so that it shares no mistake with the router's trie. No
+    /// simulated subscriber asks for the daemon's own messages.
+    fn wants(&self, packet: &Packet) -> bool {
+        let matches = |topic| str::from_utf8(topic).is_ok_and(|topic| self.filter.matches(topic));
+        !packet.system && packet.messages().is_ok_and(|all| all.iter().any(|it| matches(it.topic)))
+    }
+}
+
+/// Whether a node delivers the entry only once it is committed.
+fn is_final(entry: &Entry) -> bool {
+    entry.packet().is_none_or(|packet| matches!(packet.qos, Qos::Majority | Qos::All))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::protocol::rmp::{Batch, Body, PacketId};
+    use crate::sim::audit::payload;
+
+    /// A history with one packet for each topic, and the deliveries of all of them.
+    fn log(topics: &[&str]) -> (History, Vec<Delivery>) {
+        let (mut history, mut head) = (History::default(), Position::default());
+        let deliveries = topics.iter().enumerate().map(|(submission, topic)| {
+            let mut batch = Batch::default();
+            batch.push(topic, &payload(submission, 0, 16), None);
+            let packet = Arc::new(Packet::new("n0", Qos::Majority, Seq(0), batch));
+            let body = Body::Packet { id: PacketId::default(), packet, repeats: Vec::new() };
+            let entry = Entry { epoch: head.epoch, first: head.seq.next(), body };
+            history.appended(std::mem::replace(&mut head, entry.last()), &entry).unwrap();
+            Delivery::Entry { ring: RingId(1), from: entry.first, entry }
+        });
+        let deliveries = deliveries.collect();
+        (history, deliveries)
+    }
+
+    #[test]
+    fn a_subscriber_must_get_just_the_packets_that_it_wants() {
+        let (mut history, log) = log(&["a", "b", "a", "b"]);
+        let mut give = |filter, indices: &[usize]| {
+            let mut subscriber = Subscriber::new(filter);
+            indices.iter().try_for_each(|&index| subscriber.take(&mut history, log[index].clone()))
+        };
+        assert_eq!(give("b", &[1, 3]), Ok(()));
+        assert_eq!(give("b", &[3]), Err(Violation::OutOfOrder { seq: Seq(2) }));
+        assert_eq!(give("b", &[0]), Err(Violation::Unsolicited));
     }
 }

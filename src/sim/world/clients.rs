@@ -2,15 +2,20 @@
 
 use std::time::Duration;
 
+use super::host::{Host, Interest};
 use super::{HostId, World};
 use crate::model::{Qos, Time};
 use crate::node::Node;
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::rmp::{Batch, PublisherId, Read, Submission};
+use crate::protocol::rmp::{Batch, PublisherId, Submission};
+use crate::router::Read;
 use crate::sim::audit::{self, Violation};
 
 /// Bounds one subscriber's turn.
 const MAX_READS: usize = 10_000;
+
+/// Submissions take these in turn. The selective subscribers want the first two.
+const TOPICS: [&str; 3] = ["plant/fan", "plant/gas", "yard/gate"];
 
 /// Messages for a client to publish.
 #[derive(Clone, Copy, Debug)]
@@ -68,10 +73,10 @@ impl World {
         let Some(process) = process else { return Ok(None) };
         let Publication { connection, qos, messages, size, queue, id, timeout } = publication;
         let number = self.audit.submitted(host, run, publication);
-        let mut batch = Batch::default();
+        let (mut batch, topic) = (Batch::default(), TOPICS[number % TOPICS.len()]);
         for index in 0..messages {
             let id = id.filter(|_| index == 0).map(|id| id.to_string());
-            batch.push("simulated", &audit::payload(number, index, size), id.as_deref());
+            batch.push(topic, &audit::payload(number, index, size), id.as_deref());
         }
         // As in the API, all that one connection publishes is queued, or none of it.
         let publisher = PublisherId(u64::from(connection) * 2 + u64::from(queue));
@@ -107,20 +112,32 @@ impl World {
         self.drive(host)
     }
 
-    /// Each host has one subscriber, which resumes from its cursor when the process restarts.
-    pub(super) fn read_subscription(&mut self, host: HostId) -> Result<(), Violation> {
-        let Some(process) =
-            self.hosts[host].process.as_mut().filter(|_| self.audit.is_reading(host))
-        else {
+    pub(super) fn read_subscriptions(&mut self, host: HostId) -> Result<(), Violation> {
+        if self.audit.is_reading(host) {
+            self.read_subscription(host, Interest::All)?;
+            self.read_subscription(host, Interest::Selective)?;
+        }
+        Ok(())
+    }
+
+    /// Gives a subscriber all that there is. It resumes from its cursor when the process restarts.
+    fn read_subscription(&mut self, host: HostId, interest: Interest) -> Result<(), Violation> {
+        let Host { process: Some(process), selective, .. } = &mut self.hosts[host] else {
             return Ok(());
         };
-        let rmp = process.node.rmp();
-        let subscription =
-            process.subscription.get_or_insert_with(|| rmp.subscribe(self.audit.subscribe(host)));
+        let node = &mut process.node;
+        let id = *process.subscribers.entry(interest).or_insert_with(|| {
+            let (filter, start) = match interest {
+                Interest::All => self.audit.subscribe(host),
+                Interest::Selective => selective.connect(),
+            };
+            node.subscribe(filter, start)
+        });
         for turn in 0..MAX_READS {
-            let mut deliveries = match rmp.read(self.now, subscription) {
-                Read::Nothing => return Ok(()),
-                Read::Deliveries(deliveries) => deliveries,
+            let (mut deliveries, is_last) = match node.read(self.now, id) {
+                Read::Nothing => (Vec::new(), true),
+                Read::Skipped => (Vec::new(), false),
+                Read::Deliveries(deliveries) => (deliveries, false),
                 Read::Stored { from, through } => {
                     let log = &mut process.stores.ring.log;
                     let entries = log.read(from, through, 8192).unwrap_or_default();
@@ -129,16 +146,29 @@ impl World {
                     if entries.is_empty() {
                         return Ok(());
                     }
-                    subscription.accept(entries)
+                    (node.router_mut().accept(id, entries), false)
                 }
             };
             // The count of events stands in for chance, so that this leaves each seed's faults alone.
             if self.takes_back && turn == 0 && self.scheduled.is_multiple_of(3) {
                 let kept = (self.scheduled / 3) as usize % (deliveries.len() + 1);
                 let notices = deliveries[kept..].iter().take_while(|it| it.packet_id().is_none());
-                subscription.take_back(&deliveries.split_off(kept + notices.count()));
+                node.router_mut().take_back(id, &deliveries.split_off(kept + notices.count()));
             }
-            deliveries.into_iter().try_for_each(|delivery| self.audit.delivered(host, delivery))?;
+            let (mut deliveries, cursor) = (deliveries.into_iter(), node.router().cursor(id));
+            match interest {
+                Interest::All => {
+                    deliveries.try_for_each(|it| self.audit.delivered(host, it))?;
+                    self.audit.reached(host, cursor)?;
+                }
+                Interest::Selective => {
+                    deliveries.try_for_each(|it| selective.take(&mut self.audit.history, it))?;
+                    selective.reach(&mut self.audit.history, cursor)?;
+                }
+            }
+            if is_last {
+                return Ok(());
+            }
         }
         Err(Violation::Spinning { host })
     }

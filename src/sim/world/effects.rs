@@ -29,7 +29,7 @@ impl World {
         self.take_jobs(host)?;
         self.take_events(host)?;
         self.take_governor_effects(host)?;
-        self.read_subscription(host)?;
+        self.read_subscriptions(host)?;
         self.transmit(host);
         if self.node(host).is_some_and(|node| node.duplicate().is_some()) {
             self.stop(host, Stop::Kill);

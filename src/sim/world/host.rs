@@ -12,8 +12,10 @@ use super::{HostId, Input};
 use crate::governance::{self, Detector, Rules};
 use crate::model::{BootId, NodeId, Position, RingId, Rng, Time};
 use crate::node::{self, Boot, Node};
-use crate::protocol::rmp::{Role, Subscription, Ticket};
+use crate::protocol::rmp::{Role, Ticket};
 use crate::protocol::{artifacts, cyclon, rmp, trickle};
+use crate::router::SubscriberId;
+use crate::sim::audit::Subscriber;
 use crate::sim::disk::SimDisk;
 use crate::storage::{self, Stores};
 use crate::wire;
@@ -94,8 +96,18 @@ pub struct Host {
     /// What the log has suffered since it was last opened.
     pub harm: Harm,
     pub has_rotten_outbox: bool,
-    /// Counts the processes, so that an event for a dead one can be told.
+    /// Checks the subscriber whose filter matches only some topics.
+    pub selective: Subscriber,
+    /// Counts the processes, so that an event for an earlier one can be recognised.
     pub run: u32,
+}
+
+/// Each host has a subscriber of each kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Interest {
+    /// Every topic of the simulated clients.
+    All,
+    Selective,
 }
 
 pub struct Process {
@@ -113,7 +125,8 @@ pub struct Process {
     pub spins: u32,
     /// What has come while the process is paused.
     pub paused: Option<Vec<Input>>,
-    pub subscription: Option<Subscription>,
+    /// The router's ids for the host's subscribers, once they have connected.
+    pub subscribers: BTreeMap<Interest, SubscriberId>,
     /// Which of the audit's submissions each ticket is for.
     pub tickets: BTreeMap<Ticket, usize>,
 }
@@ -132,6 +145,7 @@ impl Host {
             process: None,
             harm: Harm::None,
             has_rotten_outbox: false,
+            selective: Subscriber::new("plant/+"),
             run: 0,
         }
     }
@@ -165,7 +179,7 @@ impl Host {
             wake: None,
             spins: 0,
             paused: None,
-            subscription: None,
+            subscribers: BTreeMap::new(),
             tickets: BTreeMap::new(),
         });
         Ok(())

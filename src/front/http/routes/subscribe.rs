@@ -13,6 +13,7 @@ use crate::api::framing::{EVENT_STREAM, JSON_LINES, PROTOBUF};
 use crate::api::query::{SubscribeQuery, parse_from};
 use crate::front::Session;
 use crate::front::http::delivery::{Encoder, Format};
+use crate::model::Filter;
 use crate::protocol::rmp::Start;
 
 pub(super) async fn subscribe(
@@ -20,7 +21,7 @@ pub(super) async fn subscribe(
     Query(query): Query<SubscribeQuery>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Problem> {
-    let filter = query.filter.as_deref().unwrap_or("#").parse()?;
+    let filter: Filter = query.filter.as_deref().unwrap_or("#").parse()?;
     // A browser reconnects to the same URL, so the header must outrank the parameters.
     let start = match headers.get("last-event-id").filter(|id| !id.is_empty()) {
         Some(id) => {
@@ -34,7 +35,7 @@ pub(super) async fn subscribe(
             .find(|(_, media_type)| names_type(&headers, ACCEPT, media_type))
             .unwrap_or((Format::JsonLines, JSON_LINES));
 
-    let mut reader = session.subscribe(start).await?;
+    let mut reader = session.subscribe(filter.clone(), start).await?;
     let mut encoder = Encoder::new(filter, format);
     let pieces = stream::poll_fn(move |cx| reader.poll_piece(cx, &mut encoder));
     Ok(([(CONTENT_TYPE, content_type), (CACHE_CONTROL, "no-store")], Body::from_stream(pieces)))
