@@ -15,9 +15,9 @@ use self::actuators::Actuators;
 pub use self::actuators::Trail;
 use self::history::History;
 use self::shelf::Shelf;
-use self::subscriber::Subscriber;
+pub use self::subscriber::Subscriber;
 use super::world::{HostId, Publication};
-use crate::model::{Position, Qos, RingId, Seq};
+use crate::model::{Cursor, Filter, Position, Qos, RingId, Seq};
 use crate::protocol::rmp::{Body, Delivery, Entry, Outcome, Packet, Receipt, Start};
 use crate::storage::Synced;
 
@@ -42,6 +42,8 @@ pub enum Violation {
     SenderOrder { submission: usize },
     #[error("a message came that no one had published")]
     Corrupt,
+    #[error("a subscriber was given a packet of which its filter matches nothing")]
+    Unsolicited,
     #[error("n{host} lacks seq {seq}, which it has room for")]
     Unretained { host: HostId, seq: Seq },
     #[error("n{host} has been in a used ring, and founded another by itself")]
@@ -129,7 +131,7 @@ impl Audit {
             actuators: Actuators::default(),
             shelves: (0..hosts).map(|_| Shelf::default()).collect(),
             largest: 0,
-            subscribers: (0..hosts).map(|_| Subscriber::default()).collect(),
+            subscribers: (0..hosts).map(|_| Subscriber::new("#")).collect(),
             submissions: Vec::new(),
             latest: BTreeMap::new(),
             retractions: 0,
@@ -145,8 +147,13 @@ impl Audit {
         self.subscribers[host].reading
     }
 
-    pub fn subscribe(&mut self, host: HostId) -> Start {
+    pub fn subscribe(&mut self, host: HostId) -> (Filter, Start) {
         self.subscribers[host].connect()
+    }
+
+    /// The router has moved the cursor of the host's subscriber here.
+    pub fn reached(&mut self, host: HostId, cursor: Cursor) -> Result<(), Violation> {
+        self.subscribers[host].reach(&mut self.history, cursor)
     }
 
     /// Whether the host's subscriber has been given the submission.
