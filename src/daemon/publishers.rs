@@ -17,14 +17,15 @@ pub struct Stats {
     pub unknown: u64,
 }
 
-/// RMP keeps what a publisher has published a prefix of what it submitted. This carries that across
-/// a restart of the node, which a client's stream outlives.
+/// RMP ensures that a publisher's published messages are a prefix of those it submitted. This keeps
+/// that true when the node restarts while a client's stream stays open.
 #[derive(Default)]
 pub struct Publishers {
     open: BTreeMap<Ticket, Open>,
-    /// They have a submission that was not confirmed.
+    /// The publishers with a submission that was not confirmed.
     unconfirmed: BTreeSet<PublisherId>,
-    /// They have one that the running node knows nothing of, so it cannot keep their order.
+    /// The publishers with an unconfirmed submission that the running node does not know of. It could
+    /// not keep their order, so their later submissions are refused.
     barred: BTreeSet<PublisherId>,
     stats: Stats,
 }

@@ -1,10 +1,16 @@
 //! One node, as a pure state machine that composes the protocols.
 //!
-//! The daemon and the simulator run it alike. They give it a batch of inputs, call [`Node::drive`]
-//! once, and then drain [`Node::poll_transmit`] and the protocols' jobs and events.
+//! The daemon and the simulator run it alike, in turns:
+//!
+//! 1. Give it a batch of inputs: datagrams, clients' requests, and the results of earlier outputs.
+//! 2. Call [`Node::drive`] once.
+//! 3. Drain [`Node::poll_output`], and then [`Node::poll_transmit`], so that the disk starts first.
+//! 4. Call [`Node::read`] for each subscriber that can take more.
+//! 5. Wait for another input, or until [`Node::poll_timeout`].
 
 mod boot;
 mod neighbourhood;
+mod output;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,6 +20,7 @@ use rand::RngExt as _;
 
 pub use self::boot::{Boot, Recovered, Settings, StoredRing};
 use self::neighbourhood::Neighbourhood;
+pub use self::output::Output;
 use crate::governance::{Governor, Origin, Rejection};
 use crate::model::{Filter, Rng, Time};
 use crate::protocol::Context;
@@ -27,8 +34,8 @@ use crate::state::SharedLog;
 use crate::state::ledger::Id;
 use crate::wire::{Destination, Frame, Key, Link, Received, Transmit, Via, Warning};
 
-/// Artifacts' frames are held back while this many bytes wait to be sent, so that the ring's never
-/// queue behind more.
+/// Artifacts' frames are held back while this many bytes wait to be sent. That bounds how much the
+/// ring's frames can have to queue behind.
 const BULK_BACKLOG: usize = 64 << 10;
 
 pub struct Node {
@@ -113,7 +120,6 @@ impl Node {
         &self.log
     }
 
-    /// For the log's events.
     pub fn log_mut(&mut self) -> &mut SharedLog {
         &mut self.log
     }
@@ -122,7 +128,7 @@ impl Node {
         self.log.rmp()
     }
 
-    /// For submissions, commands, the log's completions, and RMP's jobs and events.
+    /// For submissions, commands, and the results of disk work.
     pub fn rmp_mut(&mut self) -> &mut Rmp {
         self.log.rmp_mut()
     }
@@ -149,7 +155,7 @@ impl Node {
         &self.artifacts
     }
 
-    /// For puts, surveys, and the artifacts' jobs and events.
+    /// For puts and surveys.
     pub fn artifacts_mut(&mut self) -> &mut Artifacts {
         &mut self.artifacts
     }
@@ -159,7 +165,7 @@ impl Node {
         self.governor.as_ref()
     }
 
-    /// For rules, the ends of attempts, and the governor's effects.
+    /// For rules, and the results of attempts to act.
     pub fn governor_mut(&mut self) -> Option<&mut Governor> {
         self.governor.as_mut()
     }
@@ -215,7 +221,7 @@ impl Node {
         self.checkup.start(now, self.rng.random(), paths, self.link.mtu(), multicast);
     }
 
-    /// What that has found, once it is over.
+    /// What the checkup has found, once it is over.
     pub fn take_checkup(&mut self) -> Option<Vec<Path>> {
         self.checkup.take_paths()
     }
@@ -231,9 +237,9 @@ impl Node {
 
     /// Takes in one datagram, which is decrypted in place.
     pub fn handle_datagram(&mut self, now: Time, from: SocketAddr, via: Via, datagram: &mut [u8]) {
-        let signs = self.signs();
+        let counts = self.warning_counts();
         self.link.handle_datagram(now, from, via, datagram);
-        if signs != self.signs() {
+        if counts != self.warning_counts() {
             self.heed_link(now);
             self.neighbourhood.invalidate();
         }
@@ -251,6 +257,13 @@ impl Node {
     }
 
     /// Does all that is due. Call it after each batch of inputs, and at [`Self::poll_timeout`].
+    ///
+    /// Each part runs after those whose results it uses, so that one call is enough:
+    ///
+    /// 1. The overlay, because the ring picks its relays from the view, and artifacts their peers.
+    /// 2. The ring and the governor, which have deadlines that peers watch.
+    /// 3. The scrub and the checkup, whose jobs and frames then queue behind the ring's.
+    /// 4. Artifacts, which slow down if the ring has just turned out to be busy.
     pub fn drive(&mut self, now: Time) {
         self.drive_overlay(now);
         self.drive_ring(now);
@@ -277,7 +290,25 @@ impl Node {
         [self.log_wake, self.checkup.poll_timeout()].into_iter().flatten().fold(regular, Time::min)
     }
 
+    /// The next thing for the host to do. Drain these after each [`Self::drive`].
+    ///
+    /// The log's jobs come first, because a read or a restart counts on all earlier jobs being queued.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        let rmp = self.log.rmp_mut();
+        rmp.poll_job()
+            .map(Output::LogJob)
+            .or_else(|| rmp.poll_outbox_job().map(Output::OutboxJob))
+            .or_else(|| self.log_mut().poll_event().map(Output::from))
+            .or_else(|| self.governor.as_mut()?.poll_effect().map(Output::Governance))
+            .or_else(|| self.artifacts.poll_job().map(Output::ArtifactJob))
+            .or_else(|| self.artifacts.poll_event().map(Output::ArtifactEvent))
+    }
+
     /// Replaces the contents of `buffer` with up to `max_segments` datagrams, back to back.
+    ///
+    /// Datagrams are not an [`Output`], which would have to own its bytes. This way they are sealed
+    /// straight into one reused buffer, and a host whose socket is full can leave the rest queued
+    /// while it goes on taking outputs.
     pub fn poll_transmit(
         &mut self,
         now: Time,
@@ -342,6 +373,7 @@ impl Node {
         let round_trip = self.soundings.round_trip(now, self.log.rmp().list(), self.log.rmp().id());
         self.log.rmp_mut().set_full_round_trip(round_trip);
         self.log.drive(&mut cx);
+        // The governor acts on what the log has just settled, and what it submits leaves in this turn.
         while self.governor.as_mut().is_some_and(|it| it.drive(&mut cx, &mut self.log)) {
             self.log.drive(&mut cx);
         }
@@ -351,6 +383,7 @@ impl Node {
         {
             self.link.send(destination, Frame::Governance(frame));
         }
+        // The link must know of a new voter before it is given frames for the voters.
         self.follow_list();
         while let Some((destination, frame)) = self.log.rmp_mut().poll_send() {
             self.link.send(destination, Frame::Rmp(frame));
@@ -372,8 +405,8 @@ impl Node {
         self.list = Some(list.clone());
     }
 
-    /// The link's counts that rise whenever a warning that the node acts on begins.
-    fn signs(&self) -> (u64, u64) {
+    /// Counters of the link. One of them rises whenever `heed_link` may have something new to act on.
+    fn warning_counts(&self) -> (u64, u64) {
         let stats = self.link.stats();
         (stats.handshakes, stats.dropped.unknown_key)
     }

@@ -17,7 +17,7 @@ use crate::front::{ArtifactError, ArtifactRequest, Change, Reply};
 use crate::model::Time;
 use crate::node::Node;
 use crate::protocol::artifacts::{
-    ArtifactName, Artifacts, Done, Event, Progress, PutError, Rollout, Status, Warning,
+    ArtifactName, Artifacts, Done, Event, Job, Progress, PutError, Rollout, Status, Warning,
 };
 use crate::protocol::rmp::Member;
 use crate::storage::RealDisk;
@@ -43,32 +43,27 @@ impl ArtifactHost {
         Ok(Self { worker, hook, done, report_done, commits: BTreeMap::new() })
     }
 
-    /// Takes the protocol's jobs and events. Returns whether it now holds other versions.
-    pub fn drain(&mut self, artifacts: &mut Artifacts) -> bool {
-        let mut has_changed = false;
-        while let Some(job) = artifacts.poll_job() {
-            let done = self.report_done.clone();
-            self.worker.submit(move |store| drop(done.send(store.run(job))));
-        }
-        while let Some(event) = artifacts.poll_event() {
-            self.hook.iter().for_each(Hook::wake);
-            has_changed |= matches!(event, Event::Complete(_) | Event::Removed(_));
-            match event {
-                Event::Complete(it) => {
-                    info!(artifact = %it.name, version = it.version, "installed")
-                }
-                Event::Removed(it) => info!(artifact = %it.name, version = it.version, "removed"),
-                Event::Damaged(name) => {
-                    warn!(artifact = %name, "damaged on disk; fetching it again")
-                }
-                Event::Committed { name, version, result } => {
-                    if let Some(reply) = self.commits.remove(&(name, version)) {
-                        answer(reply, result.map(|()| version).map_err(ArtifactError::Unrecorded));
-                    }
+    /// Queues a job for the store. Its result will arrive on `done`.
+    pub fn run(&self, job: Job) {
+        let done = self.report_done.clone();
+        self.worker.submit(move |store| drop(done.send(store.run(job))));
+    }
+
+    /// Returns whether the event changes which versions the node holds.
+    pub fn handle_event(&mut self, event: Event) -> bool {
+        self.hook.iter().for_each(Hook::wake);
+        let is_change = matches!(event, Event::Complete(_) | Event::Removed(_));
+        match event {
+            Event::Complete(it) => info!(artifact = %it.name, version = it.version, "installed"),
+            Event::Removed(it) => info!(artifact = %it.name, version = it.version, "removed"),
+            Event::Damaged(name) => warn!(artifact = %name, "damaged on disk; fetching it again"),
+            Event::Committed { name, version, result } => {
+                if let Some(reply) = self.commits.remove(&(name, version)) {
+                    answer(reply, result.map(|()| version).map_err(ArtifactError::Unrecorded));
                 }
             }
         }
-        has_changed
+        is_change
     }
 
     /// The version of an artifact that the store holds, with up to `limit` bytes of it or a little more.
@@ -181,7 +176,7 @@ fn survey(now: Time, node: &mut Node, name: &ArtifactName) -> Result<Rollout, Ar
     Ok(rollout)
 }
 
-/// Why the store has no content under a name, should that be so.
+/// The error to give if the store turns out to have no content under this name.
 fn absence(artifacts: &Artifacts, name: &ArtifactName) -> ArtifactError {
     let is_damage = |warning| matches!(warning, Warning::Damaged { name: it, .. } if it == *name);
     match artifacts.status(name) {

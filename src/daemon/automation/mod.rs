@@ -150,23 +150,24 @@ impl AutomationHost {
         }
     }
 
-    /// Takes the governor's effects.
-    pub fn drain(&mut self, node: &mut Node) {
-        let governor = governor(node);
-        self.lease_ends.send_replace(governor.lease_ends());
-        while let Some(effect) = governor.poll_effect() {
-            match effect {
-                Effect::Act(attempt) => self.begin(attempt),
-                Effect::Cancel(attempt) => {
-                    self.attempts.remove(&attempt).iter().for_each(AbortHandle::abort)
-                }
-                Effect::Detected(reading, outcome) => {
-                    if let Some(reply) = self.clients.remove(&reading) {
-                        reply.send(Ok(outcome)).ok();
-                    }
-                }
-                Effect::Poll(units) => self.units.poll_only(units),
+    /// Tells the attempts in progress when the lease now ends. Call it in each turn, before they run.
+    pub fn follow_lease(&self, node: &mut Node) {
+        self.lease_ends.send_replace(governor(node).lease_ends());
+    }
+
+    /// Does what the governor asks. An attempt is a task, so it starts only after this turn.
+    pub fn carry_out(&mut self, effect: Effect) {
+        match effect {
+            Effect::Act(attempt) => self.begin(attempt),
+            Effect::Cancel(attempt) => {
+                self.attempts.remove(&attempt).iter().for_each(AbortHandle::abort)
             }
+            Effect::Detected(reading, outcome) => {
+                if let Some(reply) = self.clients.remove(&reading) {
+                    reply.send(Ok(outcome)).ok();
+                }
+            }
+            Effect::Poll(units) => self.units.poll_only(units),
         }
     }
 

@@ -145,7 +145,7 @@ impl EventLoop {
 
     fn close_node(&mut self, now: Time) {
         self.node.rmp_mut().close();
-        self.take_effects(now);
+        self.take_outputs(now);
         self.publishers.handle_closed();
         self.automation.iter_mut().for_each(AutomationHost::handle_closed);
         self.command = None;

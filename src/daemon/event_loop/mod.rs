@@ -32,8 +32,8 @@ use super::transport::Transport;
 use crate::front::Request;
 use crate::governance;
 use crate::model::Time;
-use crate::node::{self, Node};
-use crate::protocol::rmp::{CommandError, Event};
+use crate::node::{self, Node, Output};
+use crate::protocol::rmp::CommandError;
 
 /// The most requests that one turn takes.
 const REQUESTS_PER_TURN: usize = 64;
@@ -138,27 +138,26 @@ impl EventLoop {
             self.next_chores = now + CHORE_PERIOD;
             self.do_chores(now)?;
         }
-        if !self.restarting {
+        if self.restarting {
+            self.take_outputs(now);
+        } else {
             self.step(now)?;
         }
         self.disk.send(now);
-        if self.artifacts.drain(self.node.artifacts_mut()) {
-            self.load_rules();
-        }
         Ok(())
     }
 
     fn step(&mut self, now: Time) -> Result<(), Error> {
         self.transport.receive(now, &mut self.node);
         self.node.drive(now);
-        let must_restart = self.take_effects(now);
+        let must_restart = self.take_outputs(now);
         // The disk is the slower, so it starts first.
         self.disk.send(now);
         self.transport.send(now, &mut self.node);
         if let Some(warning) = self.node.duplicate() {
             return Err(Error::Duplicate(warning.clone()));
         }
-        self.automation.iter_mut().for_each(|automation| automation.drain(&mut self.node));
+        self.automation.iter().for_each(|automation| automation.follow_lease(&mut self.node));
         self.doctor.conclude(now, &mut self.node, self.transport.sockets());
         self.subscribers.feed(now, &mut self.node, |read| self.disk.push(read));
         if must_restart {
@@ -167,38 +166,43 @@ impl EventLoop {
         Ok(())
     }
 
-    /// Hands out RMP's jobs and events, and returns whether it asked for a restart.
-    fn take_effects(&mut self, now: Time) -> bool {
-        let rmp = self.node.rmp_mut();
-        while let Some(job) = rmp.poll_job() {
-            self.disk.push(Task::Log(job));
-        }
-        while let Some(job) = rmp.poll_outbox_job() {
-            self.disk.push(Task::Outbox(job));
-        }
-        let mut must_restart = false;
-        while let Some(event) = self.node.log_mut().poll_event() {
-            match event {
-                Event::Outcome { ticket, outcome } => {
+    /// Hands each of the node's outputs to the part of the daemon that carries it out. Returns
+    /// whether the node asked for a restart.
+    fn take_outputs(&mut self, now: Time) -> bool {
+        let (mut must_restart, mut has_new_artifacts) = (false, false);
+        while let Some(output) = self.node.poll_output() {
+            match output {
+                Output::ArtifactJob(job) => self.artifacts.run(job),
+                Output::ArtifactEvent(event) => {
+                    has_new_artifacts |= self.artifacts.handle_event(event);
+                }
+                // Only the artifacts outlive a closed node. Its log is already being opened again.
+                _ if self.restarting => {}
+                Output::LogJob(job) => self.disk.push(Task::Log(job)),
+                Output::OutboxJob(job) => self.disk.push(Task::Outbox(job)),
+                Output::Read { id, from, through, max_bytes } => {
+                    let reader = Reader::Peer(id);
+                    self.disk.push(Task::Read { reader, from, through, max_bytes });
+                }
+                Output::Outcome { ticket, outcome } => {
                     if let Some(took) = self.publishers.finish(now, ticket, outcome) {
                         self.histograms.commit.record(took);
                     }
                 }
-                Event::Command(result) => {
+                Output::CommandEnded(result) => {
                     if let Some(reply) = self.command.take() {
                         reply.send(result).ok();
                     }
                 }
-                Event::Read { id, from, through, max_bytes } => {
-                    self.disk.push(Task::Read {
-                        reader: Reader::Peer(id),
-                        from,
-                        through,
-                        max_bytes,
-                    });
+                Output::Restart => must_restart = true,
+                Output::Governance(effect) => {
+                    let automation = self.automation.as_mut();
+                    automation.expect("a node with a governor has units").carry_out(effect);
                 }
-                Event::Restart => must_restart = true,
             }
+        }
+        if has_new_artifacts {
+            self.load_rules();
         }
         must_restart
     }
@@ -211,8 +215,8 @@ async fn next_input(automation: &mut Option<AutomationHost>) -> automation::Inpu
     }
 }
 
-/// Under a flood the loop never has to wait, and the API's tasks need the thread too. Yielding costs
-/// a system call, so it is left out where waiting has done the same.
+/// Awaits `future`, and lets other tasks run at least once. Under a flood the loop never has to wait,
+/// and would starve the API's tasks. Yielding costs a system call, so it is skipped after a real wait.
 async fn sharing_the_thread<T>(future: impl Future<Output = T>) -> T {
     let (mut future, mut polls) = (pin!(future), 0);
     let counted = poll_fn(|context| {

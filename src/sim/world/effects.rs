@@ -3,10 +3,12 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use super::host::Process;
 use super::network::host_at;
 use super::{HostId, Input, Stop, World};
 use crate::model::{Position, up_to};
-use crate::protocol::rmp::{Body, Event, Job};
+use crate::node::Output;
+use crate::protocol::rmp::{Body, Job};
 use crate::sim::audit::Violation;
 use crate::wire::{Target, Via};
 
@@ -21,14 +23,9 @@ impl World {
         let now = self.now;
         let Some(process) = &mut self.hosts[host].process else { return Ok(()) };
         process.node.drive(now);
-        while let Some(job) = process.node.artifacts_mut().poll_job() {
-            let done = process.stores.artifacts.run(job);
-            process.node.handle_artifact_done(now, done);
+        while let Some(output) = self.process(host).node.poll_output() {
+            self.carry_out(host, output)?;
         }
-        while process.node.artifacts_mut().poll_event().is_some() {}
-        self.take_jobs(host)?;
-        self.take_events(host)?;
-        self.take_governor_effects(host)?;
         self.read_subscriptions(host)?;
         self.transmit(host);
         if self.node(host).is_some_and(|node| node.duplicate().is_some()) {
@@ -37,89 +34,93 @@ impl World {
         self.arm_timers(host)
     }
 
-    pub(super) fn take_jobs(&mut self, host: HostId) -> Result<(), Violation> {
-        while let Some(process) = &mut self.hosts[host].process
-            && let Some(job) = process.node.rmp_mut().poll_job()
-        {
-            let previous = process.head;
-            match &job {
-                Job::Append(entry) => process.head = entry.last(),
-                Job::Truncate(keep) => process.head = *keep,
-                Job::Install(snapshot) => {
-                    process.head = snapshot.position;
-                    self.audit.shelves[host].may_have_holes = true;
-                }
-                Job::Identity(identity) => process.ring = identity.ring.unwrap_or_default(),
-                Job::Replace(_) => process.head = Position::default(),
-                Job::Settled(_) | Job::Snapshot(_) | Job::Fill(_) | Job::Scrub => {}
+    /// The process of a host that is being driven.
+    fn process(&mut self, host: HostId) -> &mut Process {
+        self.hosts[host].process.as_mut().expect("the host is running")
+    }
+
+    fn carry_out(&mut self, host: HostId, output: Output) -> Result<(), Violation> {
+        let now = self.now;
+        let process = self.process(host);
+        match output {
+            Output::LogJob(job) => self.submit_log_job(host, job)?,
+            Output::OutboxJob(job) => {
+                process.stores.ring.outbox.submit(job);
+                process.dirty = true;
             }
-            let ring = process.ring;
-            self.audit.shelves[host].asked(process.head.seq);
-            process.stores.ring.log.submit(job.clone());
-            process.dirty = true;
-            match job {
-                Job::Append(entry) => {
-                    let is_new = self.audit.appended(host, (ring, previous), &entry)?;
-                    if is_new && self.trace.is_some() {
-                        for (seq, _, payload) in entry.system_messages() {
-                            self.note(|| {
-                                format!("{seq}: {:.200}", String::from_utf8_lossy(payload))
-                            });
-                        }
-                    }
-                    if is_new && let Body::List(list) = &entry.body {
-                        let (epoch, seq) = (entry.epoch.counter, entry.first);
-                        self.note(|| {
-                            format!(
-                                "n{host} appends, at {epoch}.{seq} of {ring}, the ring {:?} of {:?}",
-                                list.member_names(),
-                                list.voter_names()
-                            )
-                        });
-                    }
-                }
-                Job::Truncate(keep) => {
-                    self.note(|| format!("n{host} truncates its log to {}", keep.seq))
-                }
-                Job::Install(snapshot) => self
-                    .note(|| format!("n{host} installs a snapshot of {}", snapshot.position.seq)),
-                Job::Identity(identity) => {
-                    self.note(|| format!("n{host} promises epoch {}", identity.promise.counter))
-                }
-                Job::Replace(_) => self.note(|| format!("n{host} sets its log aside")),
-                Job::Settled(_) | Job::Snapshot(_) | Job::Fill(_) | Job::Scrub => {}
+            Output::Read { id, from, through, max_bytes } => {
+                let entries = process.stores.ring.log.read(from, through, max_bytes).ok();
+                process.dirty |= process.stores.ring.log.has_found_damage();
+                let latency = up_to(&mut self.rng, self.hosts[host].disk_latency);
+                self.schedule(latency, host, Input::Read(id, entries));
             }
-        }
-        while let Some(process) = &mut self.hosts[host].process
-            && let Some(job) = process.node.rmp_mut().poll_outbox_job()
-        {
-            process.stores.ring.outbox.submit(job);
-            process.dirty = true;
+            Output::Outcome { ticket, outcome } => {
+                let submission = process.tickets.remove(&ticket).expect("a ticket has one outcome");
+                let log = (process.ring, process.head);
+                self.audit.concluded(submission, outcome, log)?;
+            }
+            Output::CommandEnded(result) => {
+                self.note(|| format!("n{host} ends its command: {result:?}"));
+            }
+            Output::Restart => process.restarting = true,
+            Output::Governance(effect) => self.work_units(host, effect)?,
+            Output::ArtifactJob(job) => {
+                let done = process.stores.artifacts.run(job);
+                process.node.handle_artifact_done(now, done);
+            }
+            Output::ArtifactEvent(_) => {}
         }
         Ok(())
     }
 
-    pub(super) fn take_events(&mut self, host: HostId) -> Result<(), Violation> {
-        while let Some(process) = &mut self.hosts[host].process
-            && let Some(event) = process.node.log_mut().poll_event()
-        {
-            match event {
-                Event::Outcome { ticket, outcome } => {
-                    let submission =
-                        process.tickets.remove(&ticket).expect("a ticket has one outcome");
-                    self.audit.concluded(submission, outcome, (process.ring, process.head))?;
-                }
-                Event::Command(result) => {
-                    self.note(|| format!("n{host} ends its command: {result:?}"))
-                }
-                Event::Read { id, from, through, max_bytes } => {
-                    let entries = process.stores.ring.log.read(from, through, max_bytes).ok();
-                    process.dirty |= process.stores.ring.log.has_found_damage();
-                    let latency = up_to(&mut self.rng, self.hosts[host].disk_latency);
-                    self.schedule(latency, host, Input::Read(id, entries));
-                }
-                Event::Restart => process.restarting = true,
+    fn submit_log_job(&mut self, host: HostId, job: Job) -> Result<(), Violation> {
+        let process = self.hosts[host].process.as_mut().expect("the host is running");
+        let previous = process.head;
+        match &job {
+            Job::Append(entry) => process.head = entry.last(),
+            Job::Truncate(keep) => process.head = *keep,
+            Job::Install(snapshot) => {
+                process.head = snapshot.position;
+                self.audit.shelves[host].may_have_holes = true;
             }
+            Job::Identity(identity) => process.ring = identity.ring.unwrap_or_default(),
+            Job::Replace(_) => process.head = Position::default(),
+            Job::Settled(_) | Job::Snapshot(_) | Job::Fill(_) | Job::Scrub => {}
+        }
+        let ring = process.ring;
+        self.audit.shelves[host].asked(process.head.seq);
+        process.stores.ring.log.submit(job.clone());
+        process.dirty = true;
+        match job {
+            Job::Append(entry) => {
+                let is_new = self.audit.appended(host, (ring, previous), &entry)?;
+                if is_new && self.trace.is_some() {
+                    for (seq, _, payload) in entry.system_messages() {
+                        self.note(|| format!("{seq}: {:.200}", String::from_utf8_lossy(payload)));
+                    }
+                }
+                if is_new && let Body::List(list) = &entry.body {
+                    let (epoch, seq) = (entry.epoch.counter, entry.first);
+                    self.note(|| {
+                        format!(
+                            "n{host} appends, at {epoch}.{seq} of {ring}, the ring {:?} of {:?}",
+                            list.member_names(),
+                            list.voter_names()
+                        )
+                    });
+                }
+            }
+            Job::Truncate(keep) => {
+                self.note(|| format!("n{host} truncates its log to {}", keep.seq))
+            }
+            Job::Install(snapshot) => {
+                self.note(|| format!("n{host} installs a snapshot of {}", snapshot.position.seq))
+            }
+            Job::Identity(identity) => {
+                self.note(|| format!("n{host} promises epoch {}", identity.promise.counter))
+            }
+            Job::Replace(_) => self.note(|| format!("n{host} sets its log aside")),
+            Job::Settled(_) | Job::Snapshot(_) | Job::Fill(_) | Job::Scrub => {}
         }
         Ok(())
     }

@@ -33,18 +33,13 @@ impl World {
         Ok(taken.flatten())
     }
 
-    pub(super) fn take_governor_effects(&mut self, host: HostId) -> Result<(), Violation> {
-        while let Some(process) = &mut self.hosts[host].process
-            && let Some(effect) = process.node.governor_mut().and_then(|it| it.poll_effect())
-        {
-            match effect {
-                Effect::Act(attempt) => self.act(host, &attempt)?,
-                Effect::Cancel(attempt) => drop(self.audit.actuators.ended(attempt)),
-                Effect::Detected(reading, outcome) => {
-                    self.audit.actuators.detected(reading, outcome)
-                }
-                Effect::Poll(_) => {}
-            }
+    /// Does what a host's governor asks of its units.
+    pub(super) fn work_units(&mut self, host: HostId, effect: Effect) -> Result<(), Violation> {
+        match effect {
+            Effect::Act(attempt) => self.act(host, &attempt)?,
+            Effect::Cancel(attempt) => drop(self.audit.actuators.ended(attempt)),
+            Effect::Detected(reading, outcome) => self.audit.actuators.detected(reading, outcome),
+            Effect::Poll(_) => {}
         }
         Ok(())
     }
