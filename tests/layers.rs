@@ -13,7 +13,7 @@ const IMPURE: &str = "fs env process thread tokio rustix socket2 quinn_udp if_ad
     TcpStream TcpListener ToSocketAddrs stdin stdout stderr print println eprint eprintln \
     read_text Instant SystemTime getrandom SystemRandom RandomState";
 
-/// One file, without its comments and its tests.
+/// One file as the default build sees it, without its comments and its tests.
 struct Source {
     path: PathBuf,
     /// The path of its module, such as `["protocol", "relay"]`.
@@ -26,7 +26,7 @@ fn read(path: PathBuf, module: Vec<String>, sources: &mut Vec<Source>) {
     let (text, mut code) = (fs::read_to_string(&path).unwrap(), String::new());
     let mut lines = text.lines();
     while let Some(line) = lines.next() {
-        if line == "#[cfg(test)]" {
+        if line == "#[cfg(test)]" || line == r#"#[cfg(not(feature = "daemon"))]"# {
             // rustfmt ends an item on a line that is not indented.
             lines.find(|line| !line.starts_with(' ') && line.ends_with([';', '}']));
             continue;

@@ -25,3 +25,14 @@ pub use subsystem::{
     ActionStatus, Detection, DetectionStatus, RulePhase, RuleStatus, SubsystemList,
     SubsystemStatus, SubsystemSummary,
 };
+
+#[cfg(feature = "daemon")]
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_copy_of_the_generated_types_is_current() {
+        let generated = include_str!(concat!(env!("OUT_DIR"), "/redy.api.rs"));
+        let is_current = generated == include_str!("../../proto/api.rs");
+        assert!(is_current, "run `cp {}/redy.api.rs proto/api.rs`", env!("OUT_DIR"));
+    }
+}

@@ -17,10 +17,12 @@ mod output;
 mod publish;
 mod ring;
 mod run;
+#[cfg(feature = "checkers")]
 mod sim;
 mod status;
 mod subscribe;
 mod ui;
+#[cfg(feature = "checkers")]
 mod verify;
 
 use std::process::ExitCode;
@@ -75,9 +77,11 @@ enum Command {
     /// Measure the rate and the latency of a running cluster
     Bench(bench::Args),
     /// Run the protocols on virtual time, to see what settings do
+    #[cfg(feature = "checkers")]
     #[command(subcommand)]
     Sim(sim::Args),
     /// Model-check the protocols' own code, within bounds
+    #[cfg(feature = "checkers")]
     #[command(subcommand)]
     Verify(verify::Args),
     /// Print a script that completes commands in a shell
@@ -103,7 +107,9 @@ pub fn main() -> ExitCode {
         Command::Artifact(args) => block_on(artifact::run(args, &global)),
         Command::Ring(args) => block_on(ring::run(args, &global)),
         Command::Bench(args) => block_on(bench::run(args, &global)),
+        #[cfg(feature = "checkers")]
         Command::Sim(args) => sim::run(args, &global),
+        #[cfg(feature = "checkers")]
         Command::Verify(args) => verify::run(args, &global),
         Command::Completions(args) => completions::run(args, Cli::command()),
         Command::Man(args) => man::run(args, Cli::command()),

@@ -1,12 +1,14 @@
 //! `redy ui`.
 
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
-use axum::response::{IntoResponse as _, Response};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use http_body_util::BodyExt as _;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::net::TcpListener;
 
@@ -72,7 +74,8 @@ fn print_address(global: &Global, url: &str, token: &str) -> Result<(), Failure>
 }
 
 async fn forward(State(client): State<Client>, request: Request) -> Response {
-    client.forward(request).await.unwrap_or_else(|error| {
+    let request = request.map(|body| body.map_err(io::Error::other).boxed_unsync());
+    client.forward(request).await.map(IntoResponse::into_response).unwrap_or_else(|error| {
         Problem::refused(StatusCode::BAD_GATEWAY, "unreachable", error).into_response()
     })
 }

@@ -1,12 +1,14 @@
 //! The Rust client of the HTTP API.
 
 mod artifacts;
+mod body;
 mod error;
 mod frames;
 mod pipe;
 mod publish;
 mod publisher;
 mod subscription;
+#[cfg(feature = "daemon")]
 #[cfg(test)]
 mod tests;
 mod transport;
@@ -15,8 +17,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
 use bytes::Bytes;
+use hyper::body::Incoming;
 use hyper::{Method, Request, Response};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
@@ -28,6 +30,7 @@ pub use publish::PublishOptions;
 pub use publisher::{Publisher, Receipts};
 pub use subscription::{Start, Subscription};
 
+use self::body::Body;
 use self::transport::{PATIENCE, Transport, request};
 use crate::api::query::{DetectQuery, ForgetQuery, NoQuery, StatusQuery};
 use crate::api::{Detection, Diagnosis, Status};
@@ -82,7 +85,7 @@ impl Client {
     ) -> Result<Detection, Error> {
         let path = format!("/v1/detect/{}", utf8_percent_encode(unit, NON_ALPHANUMERIC));
         let query = DetectQuery { timeout: Some(duration_text(timeout)) };
-        let request = request(Method::POST, &path, &query, reading.into().into())?;
+        let request = request(Method::POST, &path, &query, body::whole(reading.into()))?;
         self.transport.call_json(request, timeout.saturating_add(PATIENCE)).await
     }
 
@@ -111,20 +114,23 @@ impl Client {
     pub(crate) async fn doctor(&self) -> Result<Diagnosis, Error> {
         /// It waits for the disk, which may be the problem.
         const DOCTOR_PATIENCE: Duration = Duration::from_secs(60);
-        let request = request(Method::POST, "/v1/doctor", &NoQuery {}, Body::empty())?;
+        let request = request(Method::POST, "/v1/doctor", &NoQuery {}, body::empty())?;
         self.transport.call_json(request, DOCTOR_PATIENCE).await.map_err(Error::without_effect)
     }
 
     /// Passes a request on to the daemon, and its response back, whatever that is.
-    pub(crate) async fn forward(&self, request: Request<Body>) -> Result<Response<Body>, Error> {
+    pub(crate) async fn forward(
+        &self,
+        request: Request<Body>,
+    ) -> Result<Response<Incoming>, Error> {
         /// Longer than any route waits unless it is told to.
         const ROUTE_PATIENCE: Duration = Duration::from_secs(30);
-        Ok(self.transport.send(request, ROUTE_PATIENCE).await?.1.map(Body::new))
+        Ok(self.transport.send(request, ROUTE_PATIENCE).await?.1)
     }
 
     async fn get_status(&self, wait: Option<Duration>) -> Result<Status, Error> {
         let query = StatusQuery { wait: wait.map(duration_text) };
-        let request = request(Method::GET, "/v1/status", &query, Body::empty())?;
+        let request = request(Method::GET, "/v1/status", &query, body::empty())?;
         let patience = PATIENCE.saturating_add(wait.unwrap_or_default());
         self.transport.call_json(request, patience).await.map_err(Error::without_effect)
     }
@@ -132,7 +138,7 @@ impl Client {
     async fn command(&self, path: &str, query: &impl Serialize) -> Result<(), Error> {
         /// Well past the time that the daemon gives the ring to confirm a change.
         const COMMAND_PATIENCE: Duration = Duration::from_secs(120);
-        let request = request(Method::POST, path, query, Body::empty())?;
+        let request = request(Method::POST, path, query, body::empty())?;
         self.transport.call(request, COMMAND_PATIENCE).await.map(drop)
     }
 }

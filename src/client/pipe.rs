@@ -3,8 +3,8 @@
 //! The connection takes all that is there whenever it can write. A lone message thus leaves at once,
 //! and a flood leaves in large pieces, with no flushing by the caller.
 
-use std::convert::Infallible;
 use std::future::poll_fn;
+use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
@@ -89,12 +89,12 @@ impl Pipe {
 
 impl Body for PipeBody {
     type Data = Bytes;
-    type Error = Infallible;
+    type Error = io::Error;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, io::Error>>> {
         let mut state = self.0.lock();
         if !state.buffer.is_empty() {
             state.progress.sent = state.progress.written;

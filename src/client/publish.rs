@@ -7,7 +7,7 @@ use hyper::Method;
 use serde::Deserialize;
 
 use super::transport::{PATIENCE, request};
-use super::{Client, Error, duration_text};
+use super::{Client, Error, body, duration_text};
 use crate::api::query::{DEFAULT_TIMEOUT, PublishQuery};
 use crate::api::{Problem, Receipt};
 use crate::model::{MAX_PAYLOAD, Qos, check_topic};
@@ -92,7 +92,7 @@ impl Client {
         check_topic(topic).map_err(Error::from_problem)?;
         check_size(&payload)?;
         let query = options.query(Some(topic))?;
-        let request = request(Method::POST, "/v1/publish", &query, payload.into())?;
+        let request = request(Method::POST, "/v1/publish", &query, body::whole(payload))?;
         let Answer { seq, qos, repeat } =
             self.transport.call_json(request, options.patience()).await?;
         Ok(Receipt { seq, qos: qos.parse().unwrap_or(options.qos), repeat })

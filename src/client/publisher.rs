@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use axum::body::Body;
 use bytes::BytesMut;
 use hyper::Method;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use prost::encoding::encode_varint;
 use tokio::time::timeout;
 
+use super::body::Body;
 use super::frames::Frames;
 use super::pipe::{Closed, Pipe, PipeBody};
 use super::publish::check_size;

@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 
-use axum::body::Body;
 use hyper::Method;
 use hyper::header::{ACCEPT, HeaderValue};
 
+use super::body;
 use super::frames::Frames;
 use super::transport::request;
 use super::{Client, Error, ErrorKind};
@@ -51,7 +51,7 @@ impl Client {
             from: from.map(|seq| seq.to_string()),
             after: cursor.map(|cursor| cursor.to_string()),
         };
-        let mut request = request(Method::GET, "/v1/subscribe", &query, Body::empty())?;
+        let mut request = request(Method::GET, "/v1/subscribe", &query, body::empty())?;
         request.headers_mut().insert(ACCEPT, HeaderValue::from_static(PROTOBUF));
         let body = self.transport.open(request).await.map_err(Error::without_effect)?;
         Ok(Subscription { frames: Frames::new(body), unread: VecDeque::new(), cursor })

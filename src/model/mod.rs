@@ -5,6 +5,7 @@ mod ids;
 mod position;
 mod qos;
 mod text;
+#[cfg(feature = "daemon")]
 mod time;
 mod topic;
 
@@ -12,10 +13,12 @@ pub use ids::{BootId, NodeId, RingId};
 pub use position::{Cursor, Epoch, InvalidCursor, Position, Seq};
 pub use qos::{InvalidQos, Qos};
 pub use text::printable;
+#[cfg(feature = "daemon")]
 pub use time::{Time, up_to};
 pub use topic::{Filter, InvalidFilter, InvalidTopic, OWN_TOPICS, check_topic, is_own_topic};
 
 /// The generator passed into the protocols. Its output depends only on its seed, on any platform.
+#[cfg(feature = "daemon")]
 pub type Rng = rand_pcg::Pcg64Mcg;
 
 /// The largest payload of one message, in bytes.

@@ -1,6 +1,5 @@
 //! Streams content from the daemon.
 
-use axum::body::Body;
 use bytes::Bytes;
 use http_body_util::BodyExt as _;
 use hyper::body::Incoming;
@@ -12,6 +11,7 @@ use super::{DISK_PATIENCE, path};
 use crate::api::ArtifactStatus;
 use crate::api::artifacts::VERSION_HEADER;
 use crate::api::query::NoQuery;
+use crate::client::body;
 use crate::client::transport::{Transport, request};
 use crate::client::{Error, ErrorKind};
 use crate::model::artifact::ArtifactName;
@@ -26,7 +26,7 @@ pub struct Download {
 
 impl Download {
     pub(super) async fn open(transport: &Transport, name: &ArtifactName) -> Result<Self, Error> {
-        let request = request(Method::GET, &path(name), &NoQuery {}, Body::empty())?;
+        let request = request(Method::GET, &path(name), &NoQuery {}, body::empty())?;
         let (_, response) = transport.exchange(request, DISK_PATIENCE).await?;
         let artifact = describe(name, response.headers())
             .ok_or_else(|| Error::bad_response("no version, size or hash"))?;

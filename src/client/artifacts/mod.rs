@@ -6,7 +6,6 @@ mod upload;
 
 use std::time::Duration;
 
-use axum::body::Body;
 use hyper::Method;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncSeek};
@@ -14,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncSeek};
 pub use download::Download;
 pub use signing::SigningKey;
 
+use super::body;
 use super::transport::request;
 use super::{Client, Error};
 use crate::api::artifacts::{ArtifactList, NextVersion, Removal};
@@ -85,7 +85,7 @@ impl Client {
             None => (None, None),
         };
         let query = RemoveQuery { version, signature };
-        let request = request(Method::DELETE, &path(&name), &query, Body::empty())?;
+        let request = request(Method::DELETE, &path(&name), &query, body::empty())?;
         Ok(self.transport.call_json::<Removal>(request, DISK_PATIENCE).await?.version)
     }
 
@@ -111,7 +111,7 @@ impl Client {
     async fn look_up<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
         /// Well past the time that the daemon waits to be ready, or for answers.
         const PATIENCE: Duration = Duration::from_secs(20);
-        let request = request(Method::GET, path, &NoQuery {}, Body::empty())?;
+        let request = request(Method::GET, path, &NoQuery {}, body::empty())?;
         self.transport.call_json(request, PATIENCE).await
     }
 }

@@ -4,10 +4,11 @@ use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
-use axum::body::Body;
 use bytes::Bytes;
 use futures_util::stream;
+use http_body_util::StreamBody;
 use hyper::Method;
+use hyper::body::Frame;
 use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncSeek, AsyncSeekExt as _};
 use tokio::sync::mpsc;
 use tokio::sync::mpsc::error::SendTimeoutError;
@@ -18,6 +19,7 @@ use crate::api::ArtifactStatus;
 use crate::api::framing::CHUNK;
 use crate::api::query::PutQuery;
 use crate::client::Error;
+use crate::client::body::Body;
 use crate::client::transport::{Transport, request};
 use crate::model::artifact::{ArtifactName, Content};
 
@@ -53,12 +55,12 @@ pub async fn measure(mut content: impl AsyncRead + AsyncSeek + Unpin) -> Result<
 /// A body that ends well only at a `None`. If the sender is dropped first, the request breaks off,
 /// so that the daemon never takes a part for the whole.
 fn body(mut pieces: mpsc::Receiver<Option<Bytes>>) -> Body {
-    Body::from_stream(stream::poll_fn(move |context| {
+    Body::new(StreamBody::new(stream::poll_fn(move |context| {
         pieces.poll_recv(context).map(|piece| match piece {
-            Some(piece) => piece.map(Ok),
+            Some(piece) => piece.map(Frame::data).map(Ok),
             None => Some(Err(io::Error::from(io::ErrorKind::UnexpectedEof))),
         })
-    }))
+    })))
 }
 
 async fn feed(
