@@ -3,16 +3,27 @@
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use redy::{Status, SubsystemStatus};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Output, Process, wait_for};
+use super::{Output, PATIENCE, Process, wait_for};
 
 /// The binary that Cargo has built, unless `TEST_BINARY` names another, such as an installed one.
 pub fn binary() -> String {
     env::var("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_redy").to_owned())
+}
+
+/// The binary of the previous release. Unless `scripts/system-tests` has built it, this does.
+pub fn previous_release() -> &'static str {
+    static PATH: LazyLock<String> = LazyLock::new(|| {
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/previous-release");
+        let build = Process::spawn(&mut Command::new(script));
+        build.finish_within(10 * PATIENCE).exits(0).text().trim_end().to_owned()
+    });
+    &PATH
 }
 
 /// The binary under test, with none of the developer's own settings.
@@ -34,6 +45,7 @@ pub(super) fn isolated(mut command: Command) -> Command {
 #[derive(Clone, Debug)]
 pub struct Cli {
     socket: PathBuf,
+    pub(super) binary: String,
 }
 
 /// A running `redy subscribe --json`.
@@ -60,7 +72,7 @@ pub struct Event {
 impl Cli {
     /// For the daemon that listens on `socket`.
     pub fn new(socket: impl Into<PathBuf>) -> Self {
-        Self { socket: socket.into() }
+        Self { socket: socket.into(), binary: binary() }
     }
 
     /// The daemon's Unix socket.
@@ -70,7 +82,7 @@ impl Cli {
 
     /// `redy` with the space-separated `arguments`, to which more can be added.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = redy();
+        let mut command = isolated(Command::new(&self.binary));
         command.arg("--socket").arg(&self.socket).args(arguments.split_whitespace());
         command
     }

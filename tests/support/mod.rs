@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 pub use actuator::Recorder;
 pub use broker::{Broker, Certificates};
-pub use cli::{Cli, Event, Subscriber, binary, messages, redy};
+pub use cli::{Cli, Event, Subscriber, binary, messages, previous_release, redy};
 pub use cluster::Cluster;
 pub use lab::{Family, Lab, Traffic};
 pub use load::Load;

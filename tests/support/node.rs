@@ -24,6 +24,7 @@ const LOG_LINES: usize = 80;
 /// A daemon that can be started, stopped and started again. It derefs to its [`Cli`].
 pub struct Node {
     name: String,
+    binary: String,
     data_dir: PathBuf,
     namespace: Option<Arc<Namespace>>,
     settings: BTreeMap<String, toml::Value>,
@@ -40,6 +41,7 @@ impl Node {
         let mut node = Self {
             cli: Cli::new(data_dir.join("redy.sock")),
             name: name.clone(),
+            binary: binary(),
             data_dir: data_dir.clone(),
             namespace,
             settings: BTreeMap::new(),
@@ -72,6 +74,18 @@ impl Node {
     /// Puts it on another host of its lab, from the next start on.
     pub fn move_to(&mut self, lab: &Lab, host: usize) -> &mut Self {
         self.namespace = Some(lab.namespace(host));
+        self
+    }
+
+    /// Runs the daemon from `binary`, from the next start on.
+    pub fn use_daemon(&mut self, binary: &str) -> &mut Self {
+        binary.clone_into(&mut self.binary);
+        self
+    }
+
+    /// Runs the client commands from `binary`.
+    pub fn use_client(&mut self, binary: &str) -> &mut Self {
+        binary.clone_into(&mut self.cli.binary);
         self
     }
 
@@ -123,8 +137,8 @@ impl Node {
         let lines = self.settings.iter().map(|(key, value)| format!("{key} = {value}\n"));
         fs::write(&path, lines.collect::<String>()).unwrap();
         let mut command = isolated(match &self.namespace {
-            Some(namespace) => namespace.command(&binary()),
-            None => Command::new(binary()),
+            Some(namespace) => namespace.command(&self.binary),
+            None => Command::new(&self.binary),
         });
         command.arg("run").arg("--config").arg(path).envs(&self.environment);
         command

@@ -18,3 +18,4 @@ mod page;
 mod reach;
 mod solver;
 mod three_subsystems;
+mod upgrade;

@@ -1,0 +1,148 @@
+//! Clusters that begin on the previous release. Its commands stay the clients of every node, as
+//! programs that were written against it would.
+
+use std::time::Duration;
+
+use crate::support::{Cluster, Lab, Load, Recorder, binary, previous_release, wait_until};
+
+const VOTERS: [usize; 3] = [0, 1, 2];
+const LISTENER: usize = 3;
+const RETAIN_MIB: usize = 16;
+/// Slow enough that what the load publishes is still retained at the audit.
+const LOAD_PAUSE: Duration = Duration::from_millis(100);
+
+const COOLING: &str = r#"
+[[rule]]
+name = "cooling"
+when = "air > 30"
+until = "air < 28"
+action = "fan"
+value = "on"
+clear_value = "off"
+"#;
+
+/// Three voters and a listener, not yet started.
+fn cluster_of_the_previous_release() -> (Lab, Cluster) {
+    let lab = Lab::new(4);
+    let mut cluster = Cluster::in_lab(&lab);
+    cluster.voters(VOTERS.len()).set("storage.retain", format!("{RETAIN_MIB}MiB"));
+    for node in cluster.iter_mut() {
+        node.use_daemon(previous_release()).use_client(previous_release());
+    }
+    (lab, cluster)
+}
+
+#[track_caller]
+fn restart_as(cluster: &mut Cluster, node: usize, binary: &str) {
+    cluster[node].stop();
+    cluster[node].use_daemon(binary);
+    cluster.start();
+}
+
+#[track_caller]
+fn upgrade(cluster: &mut Cluster, node: usize) {
+    restart_as(cluster, node, &binary());
+}
+
+/// Publishes until no running node retains any of the present log, and returns the last seq.
+#[track_caller]
+fn wrap_the_log(cluster: &Cluster) -> u64 {
+    let running = || cluster.iter().filter(|node| node.is_started());
+    let old_end = cluster[0].publish("wrap now");
+    let mut end = old_end;
+    // A megabyte at a time, so that no node falls behind and skips to another's snapshot.
+    for _ in 0..RETAIN_MIB + 2 {
+        end = cluster[0].publish_bulk(1000, "");
+        for node in running() {
+            node.wait_for("the latest entry", |status| status.ring.committed >= end);
+        }
+    }
+    for node in running() {
+        node.wait_for("the old entries to go", |status| status.ring.first > old_end);
+    }
+    end
+}
+
+/// The values that a unit was given. A restart may repeat an order, so repeats are left out.
+fn values_given_to(unit: &Recorder) -> Vec<String> {
+    let orders = unit.orders();
+    let mut values = Vec::from_iter(orders.iter().map(|it| it["value"].as_str().unwrap().into()));
+    values.dedup();
+    values
+}
+
+#[test]
+#[ignore = "needs network namespaces; run scripts/system-tests"]
+fn a_rolling_upgrade_loses_nothing_and_may_leave_a_listener_behind() {
+    let (_lab, mut cluster) = cluster_of_the_previous_release();
+    let fan = Recorder::new();
+    for member in &mut cluster[..2] {
+        member.join("shed", &(fan.unit("fan") + "[detection.air]"), COOLING);
+    }
+    cluster.start();
+    cluster.roles();
+    cluster[0].detect("air", "31");
+    fan.expect(&["on"]);
+    // The new binary can now learn that the rule is active only from the old one's snapshot.
+    let first = wrap_the_log(&cluster);
+
+    let load = Load::paced(&cluster, LOAD_PAUSE);
+    for (voter, (air, value)) in
+        VOTERS.into_iter().zip([("27", "off"), ("31", "on"), ("27", "off")])
+    {
+        upgrade(&mut cluster, voter);
+        load.progress(0..cluster.len());
+        cluster.roles();
+        cluster[0].detect("air", air);
+        wait_until("the rule to fire", || values_given_to(&fan).last().unwrap() == value);
+    }
+    load.audit_from(&cluster, first);
+    assert_eq!(values_given_to(&fan), ["on", "off", "on", "off"]);
+
+    // The listener is off for so long that it can come back only by a snapshot of the new binary.
+    cluster[LISTENER].stop();
+    let missed = cluster[0].publish("door open --id visit");
+    wrap_the_log(&cluster);
+    cluster.start();
+    assert_eq!(cluster[LISTENER].publish("door open --id visit"), missed);
+    let first = cluster[LISTENER].publish("door closed");
+    assert!(cluster[LISTENER].status().ring.first > missed);
+    Load::paced(&cluster, LOAD_PAUSE).audit_from(&cluster, first);
+}
+
+#[test]
+#[ignore = "needs network namespaces; run scripts/system-tests"]
+fn a_listener_that_is_upgraded_late_keeps_its_log_and_can_vote() {
+    let (_lab, mut cluster) = cluster_of_the_previous_release();
+    // The roster has room for the listener, once that is willing to vote.
+    cluster.set("ring.voters", 4).start();
+    VOTERS.into_iter().for_each(|voter| upgrade(&mut cluster, voter));
+    // The listener now writes snapshots of its own, which lack whatever its release does not know.
+    let first = wrap_the_log(&cluster);
+    let id = cluster[LISTENER].status().node.id;
+
+    let load = Load::paced(&cluster, LOAD_PAUSE);
+    cluster[LISTENER].set("ring.role", "auto");
+    upgrade(&mut cluster, LISTENER);
+    let status = cluster[LISTENER].wait_for("a vote", |status| status.ring.members.len() == 4);
+    assert_eq!(status.node.id, id);
+    load.audit_from(&cluster, first);
+}
+
+#[test]
+#[ignore = "needs network namespaces; run scripts/system-tests"]
+fn a_voter_that_is_put_back_keeps_its_id_and_its_log() {
+    let (_lab, mut cluster) = cluster_of_the_previous_release();
+    cluster.start();
+    let id = cluster[0].status().node.id;
+    upgrade(&mut cluster, 0);
+    // Every segment and snapshot that the old binary will find is then the new one's work.
+    let first = wrap_the_log(&cluster);
+
+    let load = Load::paced(&cluster, LOAD_PAUSE);
+    restart_as(&mut cluster, 0, previous_release());
+    load.audit_from(&cluster, first);
+    let status = cluster[0].status();
+    assert_eq!((status.node.id, status.ring.role), (id, redy::Role::Voter));
+    assert!(cluster[0].files().keys().all(|path| !path.starts_with("set-aside")));
+}
