@@ -3,10 +3,14 @@
 
 use std::time::Duration;
 
-use crate::support::{Cluster, Lab, Load, Recorder, binary, previous_release, wait_until};
+use crate::support::{
+    Cli, Cluster, Lab, Load, Node, Process, Recorder, binary, previous_release, wait_until,
+};
 
 const VOTERS: [usize; 3] = [0, 1, 2];
 const LISTENER: usize = 3;
+const OLD_LEVEL: u64 = 1;
+const NEW_LEVEL: u64 = 2;
 const RETAIN_MIB: usize = 16;
 /// Slow enough that what the load publishes is still retained at the audit.
 const LOAD_PAUSE: Duration = Duration::from_millis(100);
@@ -42,6 +46,33 @@ fn restart_as(cluster: &mut Cluster, node: usize, binary: &str) {
 #[track_caller]
 fn upgrade(cluster: &mut Cluster, node: usize) {
     restart_as(cluster, node, &binary());
+}
+
+/// The feature level in the `node` or the `ring` part of an upgraded node's status.
+#[track_caller]
+fn feature_level(node: &Node, part: &str) -> u64 {
+    // The old command prints only the fields that it knows.
+    let status = Cli::new(node.socket()).run("status --json").exits(0).json();
+    status[part]["feature_level"].as_u64().expect("the status has a feature level")
+}
+
+#[track_caller]
+fn await_new_level(nodes: &[Node]) {
+    for node in nodes {
+        let what = format!("the ring's level to rise at {}", node.name());
+        wait_until(&what, || feature_level(node, "ring") == NEW_LEVEL);
+    }
+}
+
+/// Asserts that an upgraded voter holds the ring at the old level, and names the nodes to upgrade.
+#[track_caller]
+fn assert_level_waits_for(voter: &Node, outdated: &[Node]) {
+    voter.wait_for("a warning that names the nodes to upgrade", |status| {
+        let names_all = |it: &String| outdated.iter().all(|node| it.contains(node.name()));
+        status.warnings.iter().any(|it| it.contains("upgrade") && names_all(it))
+    });
+    assert_eq!(feature_level(voter, "node"), NEW_LEVEL);
+    assert_eq!(feature_level(voter, "ring"), OLD_LEVEL);
 }
 
 /// Publishes until no running node retains any of the present log, and returns the last seq.
@@ -92,6 +123,10 @@ fn a_rolling_upgrade_loses_nothing_and_may_leave_a_listener_behind() {
     {
         upgrade(&mut cluster, voter);
         load.progress(0..cluster.len());
+        match &cluster[voter + 1..LISTENER] {
+            [] => await_new_level(&cluster[..LISTENER]),
+            outdated => assert_level_waits_for(&cluster[voter], outdated),
+        }
         cluster.roles();
         cluster[0].detect("air", air);
         wait_until("the rule to fire", || values_given_to(&fan).last().unwrap() == value);
@@ -117,13 +152,17 @@ fn a_listener_that_is_upgraded_late_keeps_its_log_and_can_vote() {
     // The roster has room for the listener, once that is willing to vote.
     cluster.set("ring.voters", 4).start();
     VOTERS.into_iter().for_each(|voter| upgrade(&mut cluster, voter));
+    await_new_level(&cluster[..LISTENER]);
+    cluster[LISTENER].set("ring.role", "auto");
+    restart_as(&mut cluster, LISTENER, previous_release());
     // The listener now writes snapshots of its own, which lack whatever its release does not know.
     let first = wrap_the_log(&cluster);
     let id = cluster[LISTENER].status().node.id;
 
     let load = Load::paced(&cluster, LOAD_PAUSE);
-    cluster[LISTENER].set("ring.role", "auto");
+    assert_eq!(cluster[0].status().ring.voters.len(), 3, "an old node was given a vote");
     upgrade(&mut cluster, LISTENER);
+    await_new_level(&cluster);
     let status = cluster[LISTENER].wait_for("a vote", |status| status.ring.members.len() == 4);
     assert_eq!(status.node.id, id);
     load.audit_from(&cluster, first);
@@ -140,9 +179,32 @@ fn a_voter_that_is_put_back_keeps_its_id_and_its_log() {
     let first = wrap_the_log(&cluster);
 
     let load = Load::paced(&cluster, LOAD_PAUSE);
+    assert_level_waits_for(&cluster[0], &cluster[1..LISTENER]);
     restart_as(&mut cluster, 0, previous_release());
     load.audit_from(&cluster, first);
     let status = cluster[0].status();
     assert_eq!((status.node.id, status.ring.role), (id, redy::Role::Voter));
     assert!(cluster[0].files().keys().all(|path| !path.starts_with("set-aside")));
+}
+
+#[test]
+#[ignore = "needs network namespaces; run scripts/system-tests"]
+fn once_the_level_has_risen_the_old_binary_refuses_the_data_and_leaves_it_alone() {
+    let (_lab, mut cluster) = cluster_of_the_previous_release();
+    cluster.start();
+    VOTERS.into_iter().for_each(|voter| upgrade(&mut cluster, voter));
+    await_new_level(&cluster[..LISTENER]);
+    let id = cluster[0].status().node.id;
+    cluster[0].stop();
+
+    let files = cluster[0].files();
+    let mut old_daemon = cluster[0].use_daemon(previous_release()).run_command();
+    let refusal = Process::spawn(&mut old_daemon).finish().says("format version");
+    assert!(!refusal.status.success());
+    assert_eq!(cluster[0].files(), files);
+
+    cluster[0].use_daemon(&binary());
+    cluster.start();
+    assert_eq!(cluster[0].status().node.id, id);
+    cluster.common_log();
 }
