@@ -1,11 +1,12 @@
-//! Carries out orders: each action unit's one at a time and in turn, and apart from the others'.
+//! Carries out orders. Each action unit has a lane, which takes that unit's orders one at a time
+//! and holds up no other lane.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use rand::RngExt;
 
-use super::{Attempt, Effect};
+use super::effects::{Attempt, Effect};
 use crate::model::{Seq, Time};
 use crate::protocol::{Context, doubled};
 use crate::state::ledger::{Completion, Id, Orders, Outcome, Pending};
@@ -13,7 +14,7 @@ use crate::state::ledger::{Completion, Id, Orders, Outcome, Pending};
 /// The pause after a failure doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// An order that has failed for so long makes way, if another waits behind it.
+/// An order that has been failing for this long is abandoned, if another waits behind it.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(600);
 /// The most orders that wait for one unit.
 const MAX_WAITING: usize = 2048;
@@ -24,6 +25,7 @@ const MANY: usize = 16;
 #[derive(Debug, Default)]
 pub struct Actor {
     lanes: BTreeMap<String, Lane>,
+    /// The next orders have been kept waiting, so every lane counts as late.
     behind: bool,
     completions: Vec<Completion>,
 }
@@ -31,19 +33,22 @@ pub struct Actor {
 /// On what terms attempts may begin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Permit {
-    /// None may, and the orders are growing old.
+    /// No attempt may begin, and the lanes fall behind meanwhile.
     Closed,
-    /// None may, until the lease is renewed in a moment.
+    /// No attempt may begin until the lease is renewed, which takes only a moment.
     Pending,
+    /// Attempts may begin until the lease ends.
     Leased,
+    /// Attempts need no lease, because their rules act without a quorum.
     Offline,
 }
 
 #[derive(Debug, Default)]
 struct Lane {
     running: Option<Running>,
-    /// Orders that are over, though the log has yet to say so. One that is decided again needs a
-    /// word of its own, since the first may have got into the log ahead of it.
+    /// Orders that have ended, though the log does not show it yet. The decision's seq is part of
+    /// the key: an order that is decided again needs a second completion, because the first may
+    /// be ahead of the second decision in the log.
     concluded: BTreeSet<(Id, Option<Seq>)>,
     setback: Option<Setback>,
     /// It has fallen behind, so it skips orders that later ones supersede.
@@ -56,6 +61,7 @@ struct Running {
     began: Time,
 }
 
+/// An order's failures so far.
 #[derive(Debug)]
 struct Setback {
     order: Id,
@@ -74,14 +80,22 @@ impl Actor {
         self.lanes.get(&order.action).is_some_and(|lane| lane.concluded.contains(&(order.id, *seq)))
     }
 
-    /// Each unit whose last attempt failed, with the cause and the number of failures.
-    pub fn setbacks(&self) -> impl Iterator<Item = (&String, &str, u32)> {
+    /// Why the unit's last attempt failed, if it did.
+    pub fn last_error(&self, unit: &str) -> Option<&str> {
+        Some(&self.lanes.get(unit)?.setback.as_ref()?.error)
+    }
+
+    /// A warning for each unit whose last attempt failed.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.lanes.iter().filter_map(|(unit, lane)| {
-            lane.setback.as_ref().map(|setback| (unit, &*setback.error, setback.failures))
+            let Setback { error, failures, .. } = lane.setback.as_ref()?;
+            let next = failures + 1;
+            Some(format!("the action unit {unit} fails: {error}; attempt {next} will follow"))
         })
     }
 
-    /// The orders are no longer this node's, or its word on them may have been lost.
+    /// Forgets all but the running attempts. Call it when a term ends: the orders may be another
+    /// node's now, and this node's completions may not have reached the log.
     pub fn forget(&mut self) {
         self.lanes.retain(|_, lane| {
             *lane = Lane { running: lane.running.take(), ..Lane::default() };
@@ -89,12 +103,16 @@ impl Actor {
         });
     }
 
-    /// Whatever orders there are next have been waiting.
+    /// Treats the next orders as late, so that those that are superseded are skipped.
     pub fn fall_behind(&mut self) {
         self.behind = true;
     }
 
-    /// Ends the attempts under way, unless `may_finish`.
+    pub fn cancel_all(&mut self, effects: &mut VecDeque<Effect>) {
+        self.cancel(|_| false, effects);
+    }
+
+    /// Ends the attempts under way, except those that `may_finish`.
     pub fn cancel(
         &mut self,
         may_finish: impl Fn(&Attempt) -> bool,
@@ -125,6 +143,7 @@ impl Actor {
         lane.setback = Some(Setback { order, error, failures, since, retry_at: now + pause });
     }
 
+    /// Starts an attempt in each idle lane that has an order due, if `permit` allows.
     pub fn drive(
         &mut self,
         cx: &mut Context,
@@ -157,7 +176,7 @@ impl Actor {
 }
 
 impl Lane {
-    /// The order to attempt now, having concluded those before it that are not worth it.
+    /// The order to attempt now, if any. It first ends those that are superseded or abandoned.
     fn next<'a>(
         &mut self,
         cx: &mut Context,

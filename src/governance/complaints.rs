@@ -31,7 +31,7 @@ struct Complaint {
 
 impl Complaints {
     pub fn raise(&mut self, now: Time, subject: Subject, text: &str) {
-        // It may quote a reading.
+        // The text may quote a reading, which can be long or hold control characters.
         let text = printable(text, MAX_TEXT);
         let last_logged = self.0.get(&subject).map(|earlier| earlier.logged);
         let logged = last_logged.filter(|&at| now.since(at) < MEMORY).unwrap_or_else(|| {
@@ -47,7 +47,7 @@ impl Complaints {
         }
     }
 
-    /// Rules that have been replaced, or that another node now evaluates, fail here no more.
+    /// Drops the complaints about rules, once those are replaced or another node evaluates them.
     pub fn resolve_rules(&mut self) {
         self.0.retain(|subject, _| !matches!(subject, Subject::Rule(_) | Subject::Rules));
     }

@@ -61,7 +61,7 @@ impl Detector {
         };
         let Some(scale) = self.scale else { return Ok(value.try_into()?) };
         let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
-        // A thousandth has no exact float, but a thousand has.
+        // A float holds 1000 exactly but not 0.001, so dividing avoids a rounding error.
         let apply = |it: f64| if scale.abs() < 1.0 { it / scale.recip() } else { it * scale };
         let scaled = number.map(apply).filter(|it| it.is_finite()).ok_or(BadReading::NotANumber)?;
         Ok(Value::from(scaled).try_into()?)

@@ -12,7 +12,8 @@ use crate::wire::Destination;
 use crate::wire::proto::governance::frame::Kind;
 use crate::wire::proto::governance::{Frame, Ping};
 
-/// How often a member's patience doubles, at most, if it keeps being deposed by one it cannot hear.
+/// Two members that cannot hear each other depose each other in turn. Each time, a member waits
+/// twice as long before it bids again, up to this many times.
 const MAX_DOUBLINGS: u32 = 6;
 
 #[derive(Debug)]
@@ -25,8 +26,9 @@ pub struct Election {
     heard: Time,
     next_ping: Time,
     unanswered: u32,
-    /// Keeps the replicas from all bidding at once.
+    /// A random delay that keeps the replicas from all bidding at once.
     hesitation: Duration,
+    /// How often this node has been deposed since it last heard from a principal.
     depositions: u32,
 }
 
@@ -71,20 +73,20 @@ impl Election {
         }
     }
 
-    /// Whether the ledger shows that this node's bid has won. It says so once.
+    /// Whether the ledger shows that this node's bid has won. It returns true only once.
     pub fn has_won(&mut self, subsystem: &Subsystem) -> bool {
         let winner = subsystem.principal.as_ref().map(|principal| principal.claim.id);
         let decided = self.bid.take_if(|(_, replaces)| *replaces != subsystem.term());
         decided.is_some_and(|(id, _)| Some(id) == winner)
     }
 
-    /// The bid may never reach the log.
+    /// Stops waiting for a bid that may never reach the log.
     pub fn withdraw(&mut self) {
         self.bid = None;
     }
 
-    /// Whether this node has lost its place to a principal that it has never heard.
-    pub fn is_estranged(&self) -> bool {
+    /// Whether this node has been deposed more than once, without ever hearing from a principal.
+    pub fn is_deposed_repeatedly(&self) -> bool {
         self.depositions > 1
     }
 
@@ -116,7 +118,8 @@ impl Election {
         claim: &Claim,
         sends: &mut VecDeque<(Destination, Frame)>,
     ) {
-        /// Quickly, so that loss is not mistaken for death; then slowly, since it is.
+        /// This many pings go out quickly, so that a lost one is not taken for a dead principal.
+        /// After that the principal is probably dead, and pings slow down.
         const QUICK_PINGS: u32 = 20;
         if !cx.due(self.next_ping) {
             return;
@@ -125,7 +128,8 @@ impl Election {
         let is_quick = self.unanswered < QUICK_PINGS;
         self.next_ping = cx.now + if is_quick { self.fail_after / 15 } else { self.fail_after / 2 };
         cx.wake_at(self.next_ping);
-        // The node may have moved since its claim, or may never have been met.
+        // Pings alternate between the id and the claim's address. This node may know no address for
+        // the id, and the claim's may be out of date.
         let to = match claim.address.filter(|_| self.unanswered.is_multiple_of(2)) {
             Some(address) => Destination::Address(address),
             None => Destination::Node(NodeId(claim.node_id.0)),

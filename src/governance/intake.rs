@@ -1,4 +1,4 @@
-//! Readings on their way into the log.
+//! The queues in which readings wait on their way into the log.
 //!
 //! Every member hears an MQTT sensor, but only one logs it. The others keep spare copies, and cross
 //! each off when it shows in the log. What is left at a takeover is what the old principal missed.
@@ -6,23 +6,26 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::Detector;
+use super::detector::Detector;
 use crate::model::Time;
 use crate::state::ledger::{Datum, Id, Inputs, Reading};
 
 /// The most readings that wait to be logged, and the most spare copies.
 const CAPACITY: usize = 4096;
-/// A working principal that has not logged a reading by then has chosen not to.
+/// If a working principal has not logged a reading after this long, it has left it out on purpose.
 const SPARE_LIFETIME: Duration = Duration::from_secs(10);
-/// How much sooner than its copy a reading may arrive through the log.
+/// How long after a reading shows in the log this node's own copy of it may still arrive.
 const LEAD: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub struct Intake {
     /// The units whose sources this node logs.
     duty: BTreeSet<String>,
+    /// Readings that are this node's to log or evaluate, and have not been screened yet.
     waiting: VecDeque<Held>,
+    /// Readings that were sent to the ring, and are not in the log yet.
     sent: VecDeque<Held>,
+    /// Readings that another member should log, or that the outbox had no room for.
     spare: VecDeque<Held>,
     /// Readings that another member has logged, whose copies have yet to arrive.
     early: VecDeque<Held>,
@@ -34,6 +37,7 @@ pub struct Intake {
 pub struct Held {
     pub reading: Reading,
     arrived: Time,
+    /// Whether [`Intake::take_unconsidered`] has returned it.
     considered: bool,
 }
 
@@ -60,7 +64,8 @@ impl Intake {
         self.duty.contains(unit)
     }
 
-    /// Takes a new reading. Offline, every one is looked at. Returns false if an older one had to go.
+    /// Takes a new reading. It waits its turn if this node logs it or is offline, and is otherwise
+    /// a spare copy. Returns false if an older reading was dropped to make room.
     pub fn admit(&mut self, now: Time, reading: Reading, offline: bool) -> bool {
         let held = Held::new(now, reading);
         if held.reading.pushed || offline || self.is_on_duty(&held.reading.unit) {
@@ -97,8 +102,8 @@ impl Intake {
         Some(held)
     }
 
-    /// Whether a reading is worth logging. `is_known` says whether the unit has a value that is not
-    /// stale, if this node is the one that decides that.
+    /// Whether a reading is worth logging. `is_known` says whether the engine has a value for the
+    /// unit that is not stale. It is `None` if this node runs no engine.
     pub fn screen(
         &mut self,
         now: Time,
@@ -115,7 +120,7 @@ impl Intake {
             }
             Some((last, _)) if reading.replayed => *last != reading.value,
             Some((last, logged)) => {
-                // Otherwise the principal would take a steady sensor for a dead one.
+                // An unchanged value is logged now and then, or the principal would find it stale.
                 let is_due =
                     detector.stale_after.is_some_and(|limit| now.since(*logged) > limit / 2);
                 detector.is_news(last, &reading.value) || is_known.map_or(is_due, |known| !known)
@@ -136,7 +141,8 @@ impl Intake {
         self.sent.back().is_some_and(|held| held.reading.unit == unit)
     }
 
-    /// The readings that are sent but not logged, and that no spell offline has been given yet.
+    /// The readings that are sent but not logged, for the rules that act offline. Each is returned
+    /// only once, however often the node goes offline.
     pub fn take_unconsidered(&mut self) -> Vec<Reading> {
         let unconsidered = self.sent.iter_mut().filter(|held| !held.considered);
         let take = |held: &mut Held| {
@@ -178,7 +184,7 @@ impl Intake {
                 .position(|it| it.is_copy_of(logged) && it.reading.replayed == replayed)
         };
         if let Some(copy) = find(logged.replayed).or_else(|| find(true)) {
-            // The unit's earlier ones were passed over.
+            // The unit's earlier copies go too: the principal has left those readings out.
             let mut places = 0..;
             self.spare.retain(|it| places.next() > Some(copy) || it.reading.unit != logged.unit);
         } else if expects_copy && !logged.replayed {
@@ -192,14 +198,14 @@ impl Intake {
         self.early.clear();
     }
 
-    /// The principal is at work.
+    /// Drops old spare copies. Call it only when the principal is known to be logging readings.
     pub fn expire_spares(&mut self, now: Time) {
         while self.spare.front().is_some_and(|held| now.since(held.arrived) > SPARE_LIFETIME) {
             self.spare.pop_front();
         }
     }
 
-    /// The log has moved on unseen, so there is no telling which copies it has.
+    /// Call it when this node has skipped part of the log, and cannot tell which copies that held.
     pub fn forget_spares(&mut self) {
         self.spare.clear();
     }
@@ -213,7 +219,8 @@ impl Intake {
         }
     }
 
-    /// Sets which units' sources this node logs. Offline, it looks at all that it has not yet.
+    /// Sets the units whose sources this node logs, and puts their spare copies up for logging.
+    /// Offline, it puts up every spare copy that the offline rules have not had.
     pub fn set_duty(&mut self, duty: BTreeSet<String>, offline: bool) {
         let is_due = |Held { reading, .. }: &Held| {
             if offline { reading.offline.is_none() } else { duty.contains(&reading.unit) }
@@ -222,7 +229,7 @@ impl Intake {
         self.duty = duty;
     }
 
-    /// Starts again from what the log holds, and what is on its way there.
+    /// Compares readings from now on with the values in the log, or on their way there.
     pub fn recall(&mut self, inputs: &Inputs) {
         let logged = inputs.latest_values().into_iter().map(|(unit, fact)| (unit, fact.value));
         let sent = self.sent.iter().map(|it| (it.reading.unit.clone(), it.reading.value.clone()));

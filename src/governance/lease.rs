@@ -1,8 +1,8 @@
 //! A principal's right to act.
 //!
-//! It runs from the start of a barrier that showed no later claim. A successor's claim is committed
-//! after that start, and the successor then waits for as long as a lease runs. It is renewed only
-//! while there is something to do, so an idle subsystem needs none.
+//! A lease runs from the start of a barrier that showed no later claim. So any successor's claim is
+//! committed after that start, and the successor waits for the length of a lease before it acts. A
+//! lease is renewed only while there are orders, so an idle subsystem causes no traffic.
 
 use std::time::Duration;
 
@@ -19,23 +19,24 @@ pub struct Lease {
     asked: Option<Time>,
 }
 
-/// For the predecessors' leases to run out.
+/// A new principal's wait for its predecessors' leases to run out.
 #[derive(Debug)]
 enum Wait {
-    /// The time at which the claim was seen was read before it arrived, and the process may have
-    /// been paused in between. So the wait begins at the next reading of the clock.
+    /// The wait has not begun. The clock was read before the claim arrived, and the process may
+    /// have been paused in between, so the wait counts from the next reading of the clock.
     Seen(Time, Duration),
     Until(Time),
 }
 
 impl Lease {
     pub fn new(now: Time, length: Duration, wait: Duration) -> Self {
-        // Clocks drift, by far less than this.
+        // The extra 2% allows for clocks that run at different rates.
         let wait =
             if wait.is_zero() { Wait::Until(now) } else { Wait::Seen(now, wait + wait / 50) };
         Self { length, wait, ends: Time::ZERO, asked: None }
     }
 
+    /// Whether the predecessors' leases have run out.
     pub fn has_waited(&mut self, cx: &mut Context) -> bool {
         if let Wait::Seen(seen, wait) = self.wait
             && cx.due(seen + Duration::from_micros(1))
@@ -47,6 +48,10 @@ impl Lease {
 
     pub fn ends(&self) -> Time {
         self.ends
+    }
+
+    pub fn is_held(&self, cx: &mut Context) -> bool {
+        !cx.due(self.ends)
     }
 
     /// Extends the lease, if the ring has just passed a barrier.

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use super::engine::{Engine, Output, Start};
 use super::intake::Intake;
+use super::rejection::Rejection;
 use super::rule_cache::RuleCache;
-use super::{Rejection, Settings};
+use super::settings::Settings;
 use crate::model::Time;
 use crate::state::ledger::{Datum, Decision, Id, Input, Reading, Remote, Replicas, Subsystem};
 
 #[derive(Debug)]
 pub struct Replay {
     settings: Settings,
-    library: RuleCache,
+    rule_cache: RuleCache,
     intake: Intake,
     engine: Engine,
     inputs: u64,
@@ -29,28 +30,27 @@ pub enum Outcome {
 impl Replay {
     /// Puts the rules of `settings` in force at [`Time::ZERO`].
     pub fn new(settings: Settings) -> Self {
-        let mut library = RuleCache::default();
-        library.offer(0, true, settings.rules.clone().unwrap_or_default());
+        let mut rule_cache = RuleCache::default();
+        rule_cache.offer(0, true, settings.rules.clone().unwrap_or_default());
         let start = Start {
             now: Time::ZERO,
             settings: &settings,
             holding_since: &BTreeMap::new(),
-            company: Replicas::Alone,
+            replicas: Replicas::Alone,
             offline: false,
             entropy: Id(0),
         };
-        let engine = Engine::resume(Subsystem::unknown(), &mut library, start);
-        let rules = library.proposal(None).expect("it has rules of its own");
+        let engine = Engine::resume(Subsystem::unknown(), &mut rule_cache, start);
+        let rules = rule_cache.proposal(None).expect("it has rules of its own");
         let (intake, outcomes) = Default::default();
-        let mut replay = Self { settings, library, intake, engine, inputs: 0, outcomes };
+        let mut replay = Self { settings, rule_cache, intake, engine, inputs: 0, outcomes };
         replay.take(Time::ZERO, &Input::Rules(rules));
         replay
     }
 
     /// Makes a value of what a device sent to one of the units.
     pub fn parse(&self, unit: &str, raw: &[u8]) -> Result<Datum, Rejection> {
-        let malformed = |cause| Rejection::Malformed { unit: unit.to_owned(), cause };
-        self.settings.detector(unit)?.parse(raw).map_err(malformed)
+        self.settings.parse(unit, raw)
     }
 
     pub fn read(
@@ -87,7 +87,7 @@ impl Replay {
         }
     }
 
-    /// What has come of the steps since the last call, and when.
+    /// The outcomes since the last call, each with its time.
     pub fn take_outcomes(&mut self) -> Vec<(Time, Outcome)> {
         std::mem::take(&mut self.outcomes)
     }
@@ -98,7 +98,7 @@ impl Replay {
     }
 
     fn take(&mut self, now: Time, input: &Input) {
-        self.engine.take(now, None, input, &mut self.library);
+        self.engine.take(now, None, input, &mut self.rule_cache);
         self.collect(now);
     }
 

@@ -1,15 +1,16 @@
-//! The rules that this node would put in force, and those that are.
+//! Keeps two sets of rules compiled: this node's own, and those in force if they differ.
 
 use std::sync::Arc;
 
-use super::{Flaw, Rules};
+use super::rules::{Flaw, Rules};
 use crate::state::ledger::RuleText;
 
 #[derive(Debug, Default)]
 pub struct RuleCache {
+    /// From this node's rules file or from the artifact.
     own: Option<(Arc<RuleText>, Arc<Rules>)>,
-    /// The last that came from the log and were not this node's own.
-    borrowed: Option<Arc<Rules>>,
+    /// The latest rules from the log that were not this node's own.
+    from_log: Option<Arc<Rules>>,
 }
 
 impl RuleCache {
@@ -36,15 +37,15 @@ impl RuleCache {
     }
 
     pub fn find(&self, text: &RuleText) -> Option<Arc<Rules>> {
-        let mut compiled = self.own.iter().map(|(_, rules)| rules).chain(&self.borrowed);
+        let mut compiled = self.own.iter().map(|(_, rules)| rules).chain(&self.from_log);
         compiled.find(|rules| rules.text == text.text).cloned()
     }
 
-    /// This fails only for rules that a later release has accepted.
+    /// Rules in the log have been checked, so this fails only if a later release wrote them.
     pub fn compile(&mut self, text: &RuleText) -> Result<Arc<Rules>, Flaw> {
         match self.find(text) {
             Some(rules) => Ok(rules),
-            None => Ok(self.borrowed.insert(Arc::new(Rules::parse(&text.text, None)?)).clone()),
+            None => Ok(self.from_log.insert(Arc::new(Rules::parse(&text.text, None)?)).clone()),
         }
     }
 }

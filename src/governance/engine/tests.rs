@@ -1,41 +1,31 @@
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use super::*;
-use crate::governance::Detector;
-use crate::state::ledger::RuleText;
+use crate::governance::{Detector, Settings};
+use crate::state::ledger::{Id, RuleText};
 
 /// An engine with the units `a`, which goes stale after 60 s, and `b`.
 struct Bench {
     engine: Engine,
-    library: RuleCache,
+    rule_cache: RuleCache,
     now: Time,
     readings: u64,
 }
 
 impl Bench {
     fn new(rule: &str) -> Self {
-        let a = Detector { stale_after: Some(Duration::from_secs(60)), ..Detector::default() };
-        let settings = Settings {
-            subsystem: "s".into(),
-            node: "n".into(),
-            detections: [("a".into(), a), ("b".into(), Detector::default())].into(),
-            actions: BTreeSet::new(),
-            rules: None,
-            fail_after: Duration::ZERO,
-            forget_after: Duration::ZERO,
-        };
-        let (now, mut library) = (Time::ZERO, RuleCache::default());
+        let (now, mut rule_cache) = (Time::ZERO, RuleCache::default());
         let holding_since = &BTreeMap::new();
         let start = Start {
             now,
-            settings: &settings,
+            settings: &Settings::example(),
             holding_since,
-            company: Replicas::Alone,
+            replicas: Replicas::Alone,
             offline: false,
             entropy: Id(0),
         };
-        let engine = Engine::resume(Subsystem::unknown(), &mut library, start);
-        let mut bench = Self { engine, library, now, readings: 0 };
+        let engine = Engine::resume(Subsystem::unknown(), &mut rule_cache, start);
+        let mut bench = Self { engine, rule_cache, now, readings: 0 };
         bench.set_rule(rule);
         bench
     }
@@ -48,7 +38,7 @@ impl Bench {
         };
         Rules::parse(&text, None).unwrap();
         let text = RuleText { version: 0, from_file: true, watches: BTreeSet::new(), text };
-        self.engine.take(self.now, None, &Input::Rules(text.into()), &mut self.library);
+        self.engine.take(self.now, None, &Input::Rules(text.into()), &mut self.rule_cache);
     }
 
     /// Takes steps such as `a=31` and `10s`, and returns them with the values that each gave.
@@ -70,7 +60,7 @@ impl Bench {
         self.readings += 1;
         let value = Detector::default().parse(raw.as_bytes()).unwrap();
         let reading = Reading::new(unit.to_owned(), value, Id(self.readings));
-        self.engine.take(self.now, None, &Input::Reading(reading), &mut self.library);
+        self.engine.take(self.now, None, &Input::Reading(reading), &mut self.rule_cache);
     }
 
     fn values(&mut self) -> Vec<String> {

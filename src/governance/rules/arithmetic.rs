@@ -1,16 +1,17 @@
 //! Arithmetic that mixes whole and fractional numbers.
 //!
-//! CEL's own refuses to, but a sensor that sends `21.5` also sends `21`.
+//! CEL's own operators refuse to mix them, but a sensor that sends `21.5` also sends `21`.
 
 use cel::common::ast::operators;
 use cel::{Context, ExecutionError, ResolveResult, Value};
 
-/// Joining texts is the only way to make a value grow.
+/// The longest text that `+` may produce. No other operation can make a value grow.
 const MAX_TEXT: usize = 8192;
 
 struct Operator {
-    /// Its name in a parsed expression, and the one that it is given instead.
+    /// Its name in a parsed expression.
     parsed: &'static str,
+    /// The name of the function that replaces it.
     symbol: &'static str,
     whole: fn(i64, i64) -> Option<i64>,
     fractional: fn(f64, f64) -> f64,

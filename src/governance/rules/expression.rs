@@ -18,7 +18,7 @@ const MAX_LENGTH: usize = 1024;
 const MAX_DEPTH: u16 = 32;
 const FUNCTIONS: &[&str] =
     &["size", "contains", "startsWith", "endsWith", "bool", "double", "int", "string", "type"];
-/// What `type(x)` is compared with.
+/// The names of types, which a rule may compare with `type(x)`. They are not inputs.
 const TYPES: &[&str] = &["bool", "double", "int", "list", "map", "null_type", "string"];
 
 static STANDARD: LazyLock<Context<'static, 'static>> = LazyLock::new(|| {
@@ -75,7 +75,7 @@ fn explain(message: &str) -> String {
     if message.contains("Recursion limit") {
         return too_deep();
     }
-    // What follows is a list of the grammar's tokens.
+    // After "expecting" comes a list of the grammar's tokens, which helps no user.
     let cause = message.split(" expecting ").next().unwrap_or_default();
     let fix = match cause.split('\'').nth(1).unwrap_or_default().to_lowercase().as_str() {
         "and" | "or" => "write && for and, and || for or",
@@ -93,7 +93,7 @@ fn too_deep() -> String {
     format!("it is nested over {MAX_DEPTH} deep; split the rule")
 }
 
-/// Finds the inputs, refuses what has no bound, and puts our arithmetic in place.
+/// Finds the inputs, refuses constructs of unbounded cost, and puts our arithmetic in place.
 struct Checker {
     source: SourceInfo,
     inputs: BTreeMap<String, usize>,

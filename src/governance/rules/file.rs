@@ -6,11 +6,15 @@ use std::fmt;
 use toml::{Spanned, Value};
 
 use super::expression::{Expression, Mistake};
-use super::{MAX_RULES_SIZE, Rule, Units, is_remote};
+use super::rule::{Rule, is_remote};
 use crate::config::{describe_syntax_error, line_at, parse_duration};
 use crate::model::MAX_NAME;
 use crate::state::ledger::Datum;
 
+/// The most bytes in the rules, which have to fit one message.
+const MAX_RULES_SIZE: usize = 256 << 10;
+/// The most bytes in a rules file. A longer one exceeds the limit above in any encoding.
+pub const MAX_RULES_FILE: usize = 4 * MAX_RULES_SIZE + 8;
 const MAX_RULES: usize = 2000;
 const MAX_INPUTS: usize = 32;
 const KEYS: &[&str] = &[
@@ -26,6 +30,13 @@ const KEYS: &[&str] = &[
     "forward",
     "offline",
 ];
+
+/// The names that a node's rules may use.
+#[derive(Clone, Debug, Default)]
+pub struct Units {
+    pub detections: BTreeSet<String>,
+    pub actions: BTreeSet<String>,
+}
 
 /// Why a rules file is refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -135,7 +146,7 @@ impl Draft<'_> {
         }
     }
 
-    /// A name is one level of a topic.
+    /// The rule's name, which must be usable as one level of a topic.
     fn name(&self) -> Result<String, Flaw> {
         let is_sound = |name: &str| {
             (1..=MAX_NAME).contains(&name.len())

@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 use serde_json::json;
 
+use super::expression::Expression;
 use super::*;
 
 fn test(expression: &str) -> Result<bool, String> {

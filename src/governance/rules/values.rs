@@ -9,7 +9,8 @@ use serde_json::Value as Json;
 
 use crate::state::ledger::Datum;
 
-/// By the name of a detection unit or of a forwarded rule. What is stale or unseen is absent.
+/// The value of each detection unit and forwarded rule, by name. One that is stale, or has never
+/// been seen, has no entry.
 #[derive(Debug, Default)]
 pub struct Values(BTreeMap<String, (Datum, Box<dyn Val>)>);
 

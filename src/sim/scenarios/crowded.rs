@@ -1,4 +1,4 @@
-//! Random lives of a rule that acts offline, with an outbox that is often full.
+//! Random runs of a rule that acts offline, with an outbox that is often full.
 
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};

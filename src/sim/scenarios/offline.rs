@@ -79,7 +79,7 @@ fn heal(site: &mut Site) {
 fn a_lone_member_acts_by_default_and_repeats_nothing_when_it_is_back() {
     let mut site = site(1, RULES);
     site.isolate(0);
-    // This one finds out that the quorum is gone.
+    // This reading makes the member notice that the quorum is gone.
     site.door(0, "open");
     site.run(2000);
     site.air("17");
@@ -217,7 +217,7 @@ fn a_reading_that_fits_the_outbox_does_not_overtake_those_that_did_not() {
     site.isolate(0);
     site.door(0, "shut");
     site.wait("the quorum to go", |site| !site.world.status(0).unwrap().quorum);
-    // They wait for the member to go offline, and then there is no room for all of them at once.
+    // These readings wait until the member goes offline. Its outbox then has room for only some.
     (0..16).for_each(|_| site.air("17"));
     site.run(3000);
     site.air("25");
@@ -314,7 +314,7 @@ fn a_restart_offline_repeats_no_order_that_a_later_one_has_overtaken() {
     site.world.hosts[0].actuator_latencies = [Duration::from_millis(100)].into();
     site.air("17");
     site.run(50);
-    // The order is in the log, and its end never gets there.
+    // The order is in the log, but its completion never gets there.
     site.isolate(0);
     site.run(3000);
     site.air("25");

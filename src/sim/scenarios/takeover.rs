@@ -94,7 +94,7 @@ fn a_principal_that_was_paused_does_not_act_when_it_wakes() {
     site.wait("the takeover", |site| site.moves() == ["on"]);
     site.air("29");
     site.run(100);
-    // Cut off, it has only its own clock to go by.
+    // The principal wakes cut off, so only its own clock can tell it that its lease has ended.
     site.isolate(principal);
     site.world.resume(principal);
     site.run(5000);
@@ -120,7 +120,7 @@ fn a_successor_waits_out_a_lease_that_is_still_being_renewed() {
     site.world.hosts[principal].actuator_latencies = vec![Duration::from_secs(100_000)];
     site.air("31");
     site.run(100);
-    // It keeps its quorum until just before the claim, of which it never learns.
+    // The principal keeps its quorum until just before the replica's claim, and never sees that.
     site.world.network.cut.insert((principal, replica));
     site.wait("the replica to be impatient", |site| {
         site.world.node(replica).unwrap().rmp().unsettled_system_payloads().count() > 0

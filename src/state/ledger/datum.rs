@@ -38,7 +38,7 @@ impl Datum {
         self.bytes
     }
 
-    /// As a device expects it: text without quotes, and anything else as JSON.
+    /// The value as a device expects it: text without quotes, and anything else as JSON.
     pub fn bare(&self) -> String {
         self.json.as_str().map_or_else(|| self.to_string(), str::to_owned)
     }

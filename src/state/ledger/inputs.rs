@@ -1,4 +1,4 @@
-//! What a subsystem's rules are evaluated over: the settled facts, and a backlog of news.
+//! What a subsystem's rules are evaluated over: the values so far, and a backlog of newer inputs.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -9,8 +9,8 @@ use super::{Datum, ITEM_WEIGHT, Id, OfflineRecord, Reading, RuleText};
 use crate::model::Seq;
 
 // Every node must compute the same state, so these two are part of the format.
-/// Past this, the oldest inputs count as evaluated. Their values last, but an `each` rule whose
-/// principal has not seen them by then never will.
+/// Past this weight, the oldest inputs count as evaluated. Their values are kept, but if the
+/// principal has not seen them by then, no `each` rule fires on them.
 const MAX_BACKLOG: usize = 1 << 20;
 const MAX_VALUES: usize = 1024;
 
@@ -30,7 +30,7 @@ pub struct Remote {
     pub name: String,
     /// `None` if the rule is stale, or is no longer forwarded.
     pub active: Option<bool>,
-    /// Names the change. Without one, this only says how things stand.
+    /// Identifies the change. Without an id, this only gives the present state, and is no event.
     pub id: Option<Id>,
 }
 
@@ -43,9 +43,11 @@ pub struct Inputs {
     /// Inputs that the log does not show to have been evaluated.
     backlog: VecDeque<(Seq, Input)>,
     backlog_weight: usize,
+    /// The seq of the latest input that [is belated](Input::is_belated).
     last_belated: Seq,
 }
 
+/// The latest value of a detection unit or of a forwarded rule.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Fact {
     pub value: Datum,
@@ -54,6 +56,7 @@ pub struct Fact {
 }
 
 impl Input {
+    /// An estimate of its size as JSON.
     pub fn weight(&self) -> usize {
         ITEM_WEIGHT
             + match self {
@@ -66,14 +69,14 @@ impl Input {
             }
     }
 
-    /// Whether it waited for a quorum to come back.
+    /// Whether it comes from a node that was offline, and so reached the log late.
     pub fn is_belated(&self) -> bool {
         matches!(self, Self::Offline(_) | Self::Reading(Reading { offline: Some(_), .. }))
     }
 }
 
 impl RuleText {
-    /// JSON may have to escape every character.
+    /// The text counts twice, because JSON may have to escape every character.
     fn weight(&self) -> usize {
         2 * self.text.len() + self.watches.iter().map(|name| name.len() + 4).sum::<usize>()
     }
@@ -84,7 +87,7 @@ impl Inputs {
         self.backlog.iter()
     }
 
-    /// Whether the backlog holds anything that waited for a quorum to come back.
+    /// Whether the backlog holds an input from a node that was offline.
     pub fn has_belated(&self) -> bool {
         self.backlog.front().is_some_and(|(oldest, _)| *oldest <= self.last_belated)
     }
@@ -117,7 +120,7 @@ impl Inputs {
         }
     }
 
-    /// The inputs through `seq` have been evaluated.
+    /// Takes the inputs up to `through` out of the backlog, as evaluated, and keeps their values.
     pub(super) fn settle(&mut self, through: Seq) {
         while self.backlog.front().is_some_and(|(seq, _)| *seq <= through)
             && let Some((seq, input)) = self.backlog.pop_front()

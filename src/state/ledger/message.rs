@@ -17,7 +17,8 @@ pub struct Message {
     #[serde(flatten)]
     pub event: Event,
     pub subsystem: String,
-    /// The seq of the claim under which a principal speaks. After a later one, its word is void.
+    /// The seq of the claim that made the sender the principal. The message is ignored if a later
+    /// claim has won.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub term: Option<Seq>,
 }
@@ -47,7 +48,7 @@ pub enum Event {
     Offline(OfflineRecord),
 }
 
-/// Names a reading, an order or a claim.
+/// Identifies a reading, an order or a claim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Id(pub u64);
@@ -67,11 +68,11 @@ pub struct Claim {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RuleText {
-    /// Of the artifact, or of its removal. Before there is one, 0.
+    /// The version of the rules artifact, or of its removal. It is 0 if there has never been one.
     pub version: u64,
-    /// Whether they come from `subsystem.rules`.
+    /// Whether the rules come from `subsystem.rules`.
     pub from_file: bool,
-    /// The other subsystems' rules that they refer to.
+    /// The other subsystems' rules that these rules refer to.
     pub watches: BTreeSet<String>,
     pub text: String,
 }
@@ -81,19 +82,21 @@ pub struct Reading {
     pub unit: String,
     pub value: Datum,
     pub id: Id,
-    /// By the wall clock of the node that took it, and only for people to read.
+    /// When it was taken, by that node's wall clock. It is only for people to read.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub time: String,
     /// A client gave it to this one node, so no other member has a copy.
     #[serde(default, skip_serializing_if = "is_default")]
     pub pushed: bool,
-    /// It repeats what is known, or may do, and so is no event.
+    /// It may repeat an earlier reading, so it sets the value but fires no `each` rule.
     #[serde(default, skip_serializing_if = "is_default")]
     pub replayed: bool,
-    /// The node had no quorum, and has given it to the rules that act without one.
+    /// Set if the node was offline, and has already given it to the rules that act offline. The
+    /// value tells which rules those were.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub offline: Option<Replicas>,
-    /// Those rules have had a later reading of the unit too, and their decisions came first.
+    /// Those rules have also had a later reading of the unit, and their decisions are ahead of this
+    /// reading in the log. They must not be evaluated over it again.
     #[serde(default, skip_serializing_if = "is_default")]
     pub overtaken: bool,
 }
@@ -118,7 +121,8 @@ pub struct Decision {
     /// The reading that caused it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reading: Option<Id>,
-    /// An order that a node has taken care of offline, with the rule's earlier ones.
+    /// An order that a node dealt with offline. It no longer waits, and nor do the rule's earlier
+    /// orders, except `each` ones.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaces: Option<Id>,
 }
@@ -132,7 +136,7 @@ pub struct RuleState {
     pub holding: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub forward: bool,
-    /// The latest input that had been evaluated.
+    /// The seq of the latest input that had been evaluated.
     pub after: Seq,
 }
 
@@ -156,7 +160,8 @@ pub enum Cause {
     Stale,
     Rules,
     Offline,
-    /// A new principal has looked at all the rules. Causes from later releases read as this.
+    /// The rule was evaluated again without a new input, as by a new principal. A cause from a
+    /// later release is also read as this.
     #[serde(other)]
     Review,
 }
@@ -168,11 +173,12 @@ pub struct Order {
     pub value: Datum,
     pub inputs: BTreeMap<String, Datum>,
     pub id: Id,
-    /// It is an event of its own, which no later order supersedes.
+    /// It comes from an `each` rule, so no later order supersedes it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub each: bool,
 }
 
+/// How an order has ended.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Completion {
     pub action: String,
@@ -199,7 +205,7 @@ pub enum Outcome {
 pub struct OfflineRecord {
     #[serde(flatten)]
     pub decision: Decision,
-    /// The quorum came back before the order was carried out, so it is the principal's now.
+    /// The quorum came back before the order was carried out, so the principal must finish it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub unfinished: bool,
 }

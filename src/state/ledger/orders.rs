@@ -7,19 +7,20 @@ use serde::{Deserialize, Serialize};
 use super::{Completion, Decision, ITEM_WEIGHT, Id, Order};
 use crate::model::Seq;
 
-/// Each action unit's, oldest first.
+/// Each action unit's unfinished orders, oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Orders(BTreeMap<String, VecDeque<Pending>>);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pending {
-    /// Of the decision, unless that was taken offline.
+    /// The seq of the decision. One that was taken offline has none.
     pub seq: Option<Seq>,
     pub rule: String,
     pub order: Order,
 }
 
 impl Orders {
+    /// Drops the orders that a decision replaces, and adds its own, unless that already waits.
     pub fn apply(&mut self, seq: Option<Seq>, decision: &Decision) {
         if let Some(replaced) = decision.replaces {
             self.retain(|Pending { rule, order, .. }| {
@@ -44,8 +45,8 @@ impl Orders {
         }
     }
 
-    /// Also ends the rule's earlier orders, whose own completions may have been lost. To repeat one
-    /// of them now would undo this one.
+    /// Ends an order and the rule's earlier ones, whose own completions may have been lost. To
+    /// repeat one of those now would undo this one.
     pub fn finish_with_earlier(&mut self, Completion { action, rule, id, .. }: &Completion) {
         if let Some(queue) = self.0.get_mut(action)
             && let Some(index) = queue.iter().position(|pending| pending.order.id == *id)

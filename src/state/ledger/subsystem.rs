@@ -18,7 +18,7 @@ pub struct Subsystem {
     pub inputs: Inputs,
     pub states: BTreeMap<String, RuleState>,
     pub orders: Orders,
-    /// What its latest rules watch.
+    /// The other subsystems' rules that its latest rules refer to.
     pub(super) watches: BTreeSet<String>,
     /// The longest lease that any principal, past or present, may still hold.
     pub(super) longest_lease_ms: u64,
@@ -36,7 +36,7 @@ pub struct Principal {
 }
 
 impl Subsystem {
-    /// A subsystem that the log has not heard of.
+    /// The state of a subsystem that is not in the log yet.
     pub fn unknown() -> &'static Self {
         static UNKNOWN: LazyLock<Subsystem> = LazyLock::new(Subsystem::default);
         &UNKNOWN
@@ -46,7 +46,8 @@ impl Subsystem {
         self.principal.as_ref().map_or(Seq(0), |principal| principal.term)
     }
 
-    /// Whether it falls to `node` to log what a unit's source gives it.
+    /// Whether `node` is to log the readings from its source for `unit`. The principal does, and so
+    /// does any member if the principal has no source for the unit.
     pub fn is_reader(&self, node: &str, unit: &str) -> bool {
         let principal = self.principal.as_ref().map(|principal| &principal.claim);
         principal.is_some_and(|claim| claim.node == node || !claim.reads.contains(unit))
@@ -65,7 +66,7 @@ impl Subsystem {
 
     /// Returns the rule's state before the decision.
     pub(super) fn decide(&mut self, seq: Seq, decision: &Decision) -> RuleState {
-        // Other rules may have yet to be heard about the input itself.
+        // The input itself stays in the backlog, since other rules' decisions on it may follow.
         self.inputs.settle(decision.state.after.previous());
         self.orders.apply(Some(seq), decision);
         let before = match decision.state {
@@ -79,7 +80,7 @@ impl Subsystem {
 
     pub(super) fn complete(&mut self, completion: &Completion, by_principal: bool) {
         self.orders.finish(&completion.action, completion.id);
-        // A principal that has acted has waited all the others out.
+        // A principal acts only after all earlier leases have run out, so only its own is left.
         if let Some(principal) = &self.principal
             && by_principal
             && completion.outcome == Outcome::Done
