@@ -1,17 +1,21 @@
 //! The vocabulary that every layer shares. Depends on nothing else in the crate.
 
 pub mod artifact;
+mod backoff;
 mod ids;
 mod position;
 mod qos;
+mod ranges;
 mod text;
 #[cfg(feature = "daemon")]
 mod time;
 mod topic;
 
+pub use backoff::Backoff;
 pub use ids::{BootId, NodeId, RingId};
 pub use position::{Cursor, Epoch, InvalidCursor, Position, Seq};
 pub use qos::{InvalidQos, Qos};
+pub use ranges::Ranges;
 pub use text::printable;
 #[cfg(feature = "daemon")]
 pub use time::{Time, up_to};

@@ -5,14 +5,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::model::{NodeId, Time};
+use crate::model::{Backoff, NodeId, Time};
 
 /// Copies in a row, with no multicast between them, that show the multicast is not arriving.
 const MISSES: u8 = 3;
 /// Multicast heard within this time shows that it works now.
 const JUST_NOW: Duration = Duration::from_secs(1);
-/// A notice may be lost, so it is repeated, at intervals that double from this up to `RENEWAL`.
-const FIRST_REPEAT: Duration = Duration::from_millis(20);
+/// A notice may be lost, so it is repeated, with these pauses.
+const REPEAT: Backoff = Backoff::new(Duration::from_millis(20), RENEWAL);
+/// How often a receiver that still needs copies renews its request.
 const RENEWAL: Duration = Duration::from_secs(10);
 /// Copying ends once the request is this old and `CHANCES` to renew it have passed. Time alone
 /// would not do, because a receiver that is sent nothing does not renew.
@@ -49,8 +50,7 @@ pub struct Reception {
     misses: u8,
     lateness: Lateness,
     lost: Option<Time>,
-    next_notice: Time,
-    repeat: Duration,
+    notices: NoticeTimer,
 }
 
 impl Reception {
@@ -85,7 +85,7 @@ impl Reception {
         }
         self.heard = Some(now);
         self.misses = 0;
-        self.lost.take().map(|_| self.announce(now, Notice::Heard))
+        self.lost.take().map(|_| self.notices.announce(now, Notice::Heard))
     }
 
     /// `on_request` says that the sender copied this only because it believes that we need it.
@@ -102,11 +102,11 @@ impl Reception {
             self.lateness.judge(false);
         }
         if self.is_lost() {
-            self.repeat(now, Notice::StillLost)
+            self.notices.repeat(now, Notice::StillLost)
         } else if self.misses >= MISSES {
             Some(self.lose(now, Notice::Lost))
         } else if on_request && self.just_heard(now) {
-            self.repeat(now, Notice::Heard)
+            self.notices.repeat(now, Notice::Heard)
         } else {
             None
         }
@@ -133,23 +133,38 @@ impl Reception {
 
     fn lose(&mut self, now: Time, notice: Notice) -> Notice {
         self.lost.get_or_insert(now);
-        self.announce(now, notice)
+        self.notices.announce(now, notice)
     }
 
     fn just_heard(&self, now: Time) -> bool {
         self.heard.is_some_and(|heard| now.since(heard) < JUST_NOW)
     }
+}
 
+/// Spaces out the repeats of a notice.
+struct NoticeTimer {
+    next: Time,
+    backoff: Backoff,
+}
+
+impl Default for NoticeTimer {
+    fn default() -> Self {
+        Self { next: Time::ZERO, backoff: REPEAT }
+    }
+}
+
+impl NoticeTimer {
+    /// Returns a new notice, which is always sent at once.
     fn announce(&mut self, now: Time, notice: Notice) -> Notice {
-        self.repeat = FIRST_REPEAT;
-        self.next_notice = now + self.repeat;
+        self.backoff.reset();
+        self.next = now + self.backoff.next_pause();
         notice
     }
 
+    /// Returns the notice if it is time to repeat it.
     fn repeat(&mut self, now: Time, notice: Notice) -> Option<Notice> {
-        (now >= self.next_notice).then(|| {
-            self.repeat = (self.repeat * 2).clamp(FIRST_REPEAT, RENEWAL);
-            self.next_notice = now + self.repeat;
+        (now >= self.next).then(|| {
+            self.next = now + self.backoff.next_pause();
             notice
         })
     }

@@ -10,14 +10,14 @@ use std::time::Duration;
 use super::Via;
 use super::header::Header;
 use super::report::Dropped;
-use crate::model::{BootId, Time};
+use crate::model::{Backoff, BootId, Time};
 
 /// The oldest that a held datagram can be and still be delivered.
 pub const MAX_MEMORY: Duration = Duration::from_secs(1);
 /// How long a challenge can be answered.
 const PATIENCE: Duration = Duration::from_secs(10);
-const FIRST_RETRY: Duration = Duration::from_millis(2);
-const LAST_RETRY: Duration = Duration::from_millis(250);
+/// The pause between challenges to one stranger.
+const RETRY: Backoff = Backoff::new(Duration::from_millis(2), Duration::from_millis(250));
 const MAX_STRANGERS: usize = 4096;
 /// For each stranger. Enough for the largest split frame at the default MTU.
 const MAX_HELD: usize = 64;
@@ -79,7 +79,7 @@ pub struct Stranger {
     pub heard_multicast: bool,
     met: Time,
     next_challenge: Time,
-    retry: Duration,
+    retry: Backoff,
     /// The counter of the last datagram whose challenge we answered.
     answered: u64,
     held: VecDeque<Held>,
@@ -94,8 +94,7 @@ impl Stranger {
             _ if now < self.next_challenge => return false,
             _ => {}
         }
-        self.next_challenge = now + self.retry;
-        self.retry = LAST_RETRY.min(self.retry * 2);
+        self.next_challenge = now + self.retry.next_pause();
         true
     }
 }
@@ -127,7 +126,7 @@ impl Strangers {
                 heard_multicast: false,
                 met: now,
                 next_challenge: now,
-                retry: FIRST_RETRY,
+                retry: RETRY,
                 answered: 0,
                 held: VecDeque::new(),
             }

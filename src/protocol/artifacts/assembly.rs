@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::Layout;
-use super::ranges::Ranges;
+use crate::model::Ranges;
 
 /// How many chunks with holes are kept in memory.
 const MAX_UNFINISHED: usize = 12;

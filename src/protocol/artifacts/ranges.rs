@@ -1,107 +1,33 @@
-//! Sets of offsets.
+//! How a receiver writes the offsets that it lacks in a frame.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
+
+use crate::model::Ranges;
 
 /// The most ranges that a receiver reports at once.
 const MAX_REPORTED: usize = 32;
 
-/// A set of offsets, kept as ranges that neither overlap nor touch.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Ranges {
-    /// The end of each range, by its start.
-    ends: BTreeMap<u64, u64>,
-    len: u64,
+/// The first ranges, as pairs of the distance from the previous one and the length.
+pub fn encode(ranges: &Ranges) -> Vec<u64> {
+    let mut previous_end = 0;
+    let pair =
+        |Range { start, end }| [start - std::mem::replace(&mut previous_end, end), end - start];
+    ranges.iter().take(MAX_REPORTED).flat_map(pair).collect()
 }
 
-impl Ranges {
-    /// How many offsets there are.
-    pub fn len(&self) -> u64 {
-        self.len
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.len == 0
-    }
-
-    pub fn first(&self) -> Option<u64> {
-        self.ends.keys().next().copied()
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = Range<u64>> {
-        self.ends.iter().map(|(&start, &end)| start..end)
-    }
-
-    /// The parts of `range` that are in the set, last first.
-    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let before_end = self.ends.range(..range.end).rev();
-        before_end
-            .map(move |(&start, &end)| start.max(range.start)..end.min(range.end))
-            .take_while(|part| !part.is_empty())
-    }
-
-    pub fn overlaps(&self, range: Range<u64>) -> bool {
-        self.within(range).next().is_some()
-    }
-
-    pub fn insert(&mut self, range: Range<u64>) {
-        if range.is_empty() {
-            return;
-        }
-        self.remove(range.clone());
-        self.len += range.end - range.start;
-        let end = self.ends.remove(&range.end).unwrap_or(range.end);
-        match self.ends.range_mut(..range.start).next_back() {
-            Some((_, previous_end)) if *previous_end == range.start => *previous_end = end,
-            _ => _ = self.ends.insert(range.start, end),
-        }
-    }
-
-    pub fn remove(&mut self, range: Range<u64>) {
-        while let Some((&start, &end)) = self.ends.range(..range.end).next_back() {
-            let cut = start.max(range.start)..end.min(range.end);
-            if cut.is_empty() {
-                return;
-            }
-            self.len -= cut.end - cut.start;
-            self.ends.remove(&start);
-            let rest = [(start, cut.start), (cut.end, end)];
-            self.ends.extend(rest.into_iter().filter(|(start, end)| start < end));
-        }
-    }
-
-    /// The first ranges, as pairs of the distance from the previous one and the length.
-    pub fn encode(&self) -> Vec<u64> {
-        let mut previous_end = 0;
-        let pair =
-            |Range { start, end }| [start - std::mem::replace(&mut previous_end, end), end - start];
-        self.iter().take(MAX_REPORTED).flat_map(pair).collect()
-    }
-
-    /// The inverse of [`Self::encode`], without whatever is at or beyond `limit`.
-    pub fn decode(pairs: &[u64], limit: u64) -> Self {
-        let mut offset = 0u64;
-        let mut advance = |distance| {
-            offset = offset.saturating_add(distance).min(limit);
-            offset
-        };
-        let pairs = pairs.as_chunks().0.iter().take(MAX_REPORTED);
-        pairs.map(|&[gap, length]| advance(gap)..advance(length)).collect()
-    }
-}
-
-impl FromIterator<Range<u64>> for Ranges {
-    fn from_iter<I: IntoIterator<Item = Range<u64>>>(ranges: I) -> Self {
-        let mut set = Self::default();
-        ranges.into_iter().for_each(|range| set.insert(range));
-        set
-    }
+/// The inverse of [`encode`], without whatever is at or beyond `limit`.
+pub fn decode(pairs: &[u64], limit: u64) -> Ranges {
+    let mut offset = 0u64;
+    let mut advance = |distance| {
+        offset = offset.saturating_add(distance).min(limit);
+        offset
+    };
+    let pairs = pairs.as_chunks().0.iter().take(MAX_REPORTED);
+    pairs.map(|&[gap, length]| advance(gap)..advance(length)).collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use proptest::collection::vec;
     use proptest::prelude::*;
 
@@ -109,22 +35,9 @@ mod tests {
 
     proptest! {
         #[test]
-        fn it_behaves_as_a_set(steps in vec((any::<bool>(), 0..60u64, 0..60u64), 0..30)) {
-            let (mut ranges, mut model) = (Ranges::default(), BTreeSet::new());
-            for (insert, start, end) in steps {
-                let overlaps = (start..end).any(|offset| model.contains(&offset));
-                prop_assert_eq!(ranges.overlaps(start..end), overlaps);
-                if insert {
-                    ranges.insert(start..end);
-                    model.extend(start..end);
-                } else {
-                    ranges.remove(start..end);
-                    model.retain(|offset| !(start..end).contains(offset));
-                }
-                prop_assert!(ranges.iter().flatten().eq(model.iter().copied()));
-                prop_assert_eq!(ranges.len(), model.len() as u64);
-                prop_assert_eq!(&Ranges::decode(&ranges.encode(), 60), &ranges);
-            }
+        fn decoding_undoes_encoding(offsets in vec(0..60u64, 0..120)) {
+            let ranges = offsets.into_iter().map(|offset| offset..offset + 1).collect();
+            prop_assert_eq!(decode(&encode(&ranges), 60), ranges);
         }
     }
 }

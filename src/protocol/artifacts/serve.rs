@@ -17,9 +17,8 @@ use super::catalog::Catalog;
 use super::effects::Effects;
 use super::job::Ticket;
 use super::manifest::Fingerprint;
-use super::ranges::Ranges;
-use super::{ArtifactName, Manifest, Work};
-use crate::model::{NodeId, Rng, Time};
+use super::{ArtifactName, Manifest, Work, ranges};
+use crate::model::{Backoff, NodeId, Ranges, Rng, Time};
 use crate::wire::proto::artifacts::frame::Kind;
 use crate::wire::proto::artifacts::{Piece, Poll, Want};
 use crate::wire::{Destination, Peer};
@@ -102,7 +101,7 @@ struct Round {
     /// Someone lost most of the burst.
     congested: bool,
     poll_at: Time,
-    poll_again: Duration,
+    poll_again: Backoff,
 }
 
 /// How a poll names a node.
@@ -192,7 +191,7 @@ impl Server {
 
 impl Transfer {
     fn handle_want(&mut self, now: Time, from: NodeId, want: &Want) {
-        let missing = Ranges::decode(&want.missing, self.manifest.layout().stream_len());
+        let missing = ranges::decode(&want.missing, self.manifest.layout().stream_len());
         let known = self.receivers.contains_key(&from);
         if !known && self.receivers.len() == MAX_RECEIVERS {
             return;
@@ -280,6 +279,7 @@ impl Transfer {
         }
         self.round_number = self.round_number.wrapping_add(1);
         self.ring_busy = false;
+        let first_pause = (self.round_trip * 2).clamp(POLL_AGAIN_MIN, POLL_AGAIN_MAX);
         self.phase = Phase::Polling(Round {
             began: now,
             sent: pieces.into_iter().collect(),
@@ -288,7 +288,7 @@ impl Transfer {
             answered: false,
             congested: false,
             poll_at: now,
-            poll_again: (self.round_trip * 2).clamp(POLL_AGAIN_MIN, POLL_AGAIN_MAX),
+            poll_again: Backoff::new(first_pause, POLL_AGAIN_MAX),
         });
     }
 
@@ -324,7 +324,7 @@ impl Round {
         let lost: Ranges = self.sent.iter().flat_map(|sent| missing.within(sent)).collect();
         self.congested |= lost.len() * 2 > self.sent.len();
         // While answers are still coming in, the rest are more likely slow than lost.
-        self.poll_at = now + self.poll_again;
+        self.poll_at = now + self.poll_again.pause();
         !std::mem::replace(&mut self.answered, true)
     }
 
@@ -334,9 +334,9 @@ impl Round {
             if now < self.poll_at {
                 return None;
             }
-            self.poll_again = POLL_AGAIN_MAX.min(self.poll_again * 2);
+            self.poll_again.lengthen();
         }
-        self.poll_at = now + self.poll_again;
+        self.poll_at = now + self.poll_again.pause();
         self.asked = self.silent.iter().copied().take(MAX_ASKED).collect();
         Some(self.asked.iter().copied().map(poll_tag).collect())
     }

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use crate::model::Ranges;
 use crate::wire::proto::rmp as pb;
 
 /// The fragments that cover `range` of `whole`, each with at most `room` bytes.
@@ -40,8 +41,7 @@ pub struct Assembly {
     size: usize,
     /// Grows as fragments arrive, which saves filling it with zeros first.
     buffer: Vec<u8>,
-    /// Sorted, and neither overlapping nor touching.
-    filled: Vec<Range<usize>>,
+    missing: Ranges,
 }
 
 impl Assembly {
@@ -49,7 +49,8 @@ impl Assembly {
     const MAX_HOLES: usize = 32;
 
     pub fn new(size: usize) -> Self {
-        Self { size, buffer: Vec::with_capacity(size), filled: Vec::new() }
+        let missing = std::iter::once(0..size as u64).collect();
+        Self { size, buffer: Vec::with_capacity(size), missing }
     }
 
     pub fn size(&self) -> usize {
@@ -60,41 +61,36 @@ impl Assembly {
     pub fn insert(&mut self, fragment: &pb::Fragment) -> bool {
         let start = fragment.offset as usize;
         let end = start.saturating_add(fragment.bytes.len());
-        if fragment.size as usize != self.size() || end > self.size() || start == end {
-            return false;
-        }
-        let first = self.filled.partition_point(|range| range.end < start);
-        let last = self.filled.partition_point(|range| range.start <= end);
-        let merged = self.filled[first..last]
-            .iter()
-            .fold(start..end, |all, range| all.start.min(range.start)..all.end.max(range.end));
-        if self.filled.get(first) == Some(&merged) {
+        let range = start as u64..end as u64;
+        let belongs = fragment.size as usize == self.size && end <= self.size;
+        if !belongs || !self.missing.overlaps(range.clone()) {
             return false;
         }
         self.buffer.resize(self.buffer.len().max(start), 0);
         let (within, beyond) = fragment.bytes.split_at(self.buffer.len().min(end) - start);
         self.buffer[start..][..within.len()].copy_from_slice(within);
         self.buffer.extend_from_slice(beyond);
-        self.filled.splice(first..last, [merged]);
+        self.missing.remove(range);
         true
     }
 
     pub fn is_complete(&self) -> bool {
-        self.filled.first() == Some(&(0..self.size()))
+        self.size > 0 && self.missing.is_empty()
     }
 
     /// The end of the furthest fragment. What is missing before it was lost, not merely unsent.
     pub fn high_water(&self) -> usize {
-        self.filled.last().map_or(0, |range| range.end)
+        self.buffer.len()
     }
 
     /// The first few ranges before `end` that have not arrived.
     pub fn holes(&self, end: usize) -> Vec<pb::Range> {
-        let starts = [0].into_iter().chain(self.filled.iter().map(|range| range.end));
-        let ends = self.filled.iter().map(|range| range.start).chain([self.size()]);
-        starts
-            .zip(ends)
-            .map(|(start, stop)| pb::Range { start: start as u32, end: stop.min(end) as u32 })
+        self.missing
+            .iter()
+            .map(|hole| pb::Range {
+                start: hole.start as u32,
+                end: hole.end.min(end as u64) as u32,
+            })
             .filter(|hole| hole.start < hole.end)
             .take(Self::MAX_HOLES)
             .collect()

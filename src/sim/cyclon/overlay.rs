@@ -1,8 +1,6 @@
 //! Many [`Cyclon`] nodes on virtual time, with nothing between them but a delay.
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use rand::SeedableRng;
@@ -10,14 +8,13 @@ use rand::SeedableRng;
 use super::graph::Graph;
 use crate::model::{BootId, NodeId, Rng, Time};
 use crate::protocol::cyclon::{Cyclon, Settings};
+use crate::sim::{Timers, address_of, host_at};
 use crate::wire::proto::cyclon::Frame;
 use crate::wire::{Destination, Peer};
 
 const LATENCY: Duration = Duration::from_millis(1);
 
-/// Node `n` has the id `n`, and the `n`th address after this one.
-const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
-
+/// Node `n` has the id `n`.
 pub struct Overlay {
     settings: Settings,
     now: Time,
@@ -25,8 +22,7 @@ pub struct Overlay {
     /// `None` once killed.
     nodes: Vec<Option<Cyclon>>,
     peers: Vec<Peer>,
-    /// May hold times that have since moved, which are skipped.
-    timers: BinaryHeap<Reverse<(Time, usize)>>,
+    timers: Timers,
     /// In order of arrival, since all take equally long.
     in_flight: VecDeque<Packet>,
 }
@@ -46,7 +42,7 @@ impl Overlay {
             rng: Rng::seed_from_u64(seed),
             nodes: Vec::new(),
             peers: Vec::new(),
-            timers: BinaryHeap::new(),
+            timers: Timers::default(),
             in_flight: VecDeque::new(),
         }
     }
@@ -56,11 +52,11 @@ impl Overlay {
         let index = self.nodes.len();
         let id = NodeId(index as u64);
         let mut node = Cyclon::new(self.settings, id, self.now, &mut self.rng);
-        node.set_contacts(self.now, seeds.iter().copied().map(address));
-        self.timers.push(Reverse((node.poll_timeout(), index)));
+        node.set_contacts(self.now, seeds.iter().copied().map(address_of));
+        self.timers.set(index, Some(node.poll_timeout()));
         self.nodes.push(Some(node));
         let name = index.to_string().into();
-        self.peers.push(Peer { id, boot: BootId(0), name, address: address(index) });
+        self.peers.push(Peer { id, boot: BootId(0), name, address: address_of(index) });
         index
     }
 
@@ -71,25 +67,25 @@ impl Overlay {
 
     pub fn kill(&mut self, node: usize) {
         self.nodes[node] = None;
+        self.timers.set(node, None);
     }
 
     /// Runs for `duration`. A frame arrives if `passes(sender, receiver)`.
     pub fn run(&mut self, duration: Duration, mut passes: impl FnMut(usize, usize) -> bool) {
         let end = self.now + duration;
         loop {
-            let timer = self.timers.peek().map_or(end, |&Reverse((due, _))| due.min(end));
-            if let Some(arrives) = self.in_flight.front().map(|packet| packet.arrives)
-                && arrives <= timer
+            let timer = self.timers.first().filter(|&(due, _)| due < end);
+            let limit = timer.map_or(end, |(due, _)| due);
+            if self.in_flight.front().is_some_and(|packet| packet.arrives <= limit)
+                && let Some(packet) = self.in_flight.pop_front()
             {
-                self.now = arrives;
-                self.deliver_next(&mut passes);
+                self.now = packet.arrives;
+                self.deliver(packet, &mut passes);
                 continue;
             }
-            self.now = timer;
-            if timer == end {
-                return;
-            }
-            self.fire_next_timer();
+            self.now = limit;
+            let Some((_, node)) = timer else { return };
+            self.step(node, |node, now, rng, _| node.handle_timeout(now, rng));
         }
     }
 
@@ -105,8 +101,8 @@ impl Overlay {
         stats.map(|stats| stats.hellos_sent + stats.requests_sent + stats.replies_sent).sum()
     }
 
-    fn deliver_next(&mut self, passes: &mut impl FnMut(usize, usize) -> bool) {
-        let Some(Packet { from, to, frame, .. }) = self.in_flight.pop_front() else { return };
+    fn deliver(&mut self, packet: Packet, passes: &mut impl FnMut(usize, usize) -> bool) {
+        let Packet { from, to, frame, .. } = packet;
         let count = self.nodes.len();
         let mut deliver = |to, frame| {
             if to < count && passes(from, to) {
@@ -116,24 +112,16 @@ impl Overlay {
             }
         };
         match to {
-            Destination::Address(SocketAddr::V4(address)) => {
-                deliver((address.ip().to_bits() - FIRST_ADDRESS.to_bits()) as usize, frame);
+            Destination::Address(address) => {
+                deliver(host_at(address).expect("every address is a node's"), frame);
             }
             _ => (0..count).for_each(|to| deliver(to, frame.clone())),
-        }
-    }
-
-    fn fire_next_timer(&mut self) {
-        let Some(Reverse((due, index))) = self.timers.pop() else { return };
-        if self.nodes[index].as_ref().is_some_and(|node| node.poll_timeout() == due) {
-            self.step(index, |node, now, rng, _| node.handle_timeout(now, rng));
         }
     }
 
     /// Gives a live node one input, and collects its output.
     fn step(&mut self, index: usize, input: impl FnOnce(&mut Cyclon, Time, &mut Rng, &[Peer])) {
         let Some(node) = &mut self.nodes[index] else { return };
-        let before = node.poll_timeout();
         input(node, self.now, &mut self.rng, &self.peers);
         while let Some((to, frame)) = node.poll_send() {
             self.in_flight.push_back(Packet {
@@ -143,13 +131,6 @@ impl Overlay {
                 frame,
             });
         }
-        let due = node.poll_timeout();
-        if due != before || due <= self.now {
-            self.timers.push(Reverse((due, index)));
-        }
+        self.timers.set(index, Some(node.poll_timeout()));
     }
-}
-
-fn address(node: usize) -> SocketAddr {
-    (Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + node as u32), 7474).into()
 }

@@ -1,8 +1,6 @@
 //! Many [`Advertiser`]s on virtual time. Each advertises a version number, which arrives at once
 //! or not at all.
 
-use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use rand::seq::index;
@@ -12,6 +10,7 @@ use super::{Scenario, Topology};
 use crate::model::{NodeId, Rng, Time};
 use crate::protocol::cyclon;
 use crate::protocol::trickle::{Advertiser, Neighbour};
+use crate::sim::{Timers, address_of, host_at};
 use crate::wire::{Destination, Via};
 
 pub struct Network {
@@ -20,7 +19,7 @@ pub struct Network {
     now: Time,
     rng: Rng,
     nodes: Vec<Node>,
-    timers: BTreeSet<(Time, usize)>,
+    timers: Timers,
     newest: u32,
     /// How many nodes lack the newest version.
     behind: usize,
@@ -47,7 +46,7 @@ impl Network {
             now: Time::ZERO,
             rng,
             nodes: Vec::new(),
-            timers: BTreeSet::new(),
+            timers: Timers::default(),
             newest: 0,
             behind: 0,
             multicasts: 0,
@@ -86,20 +85,20 @@ impl Network {
             let view_size = cyclon::Settings::default().view_size.min(self.size - 1);
             let view = index::sample(&mut self.rng, self.size - 1, view_size);
             advertiser.set_peers(view.into_iter().map(|other| {
-                let other = (other + usize::from(other >= own)) as u32;
+                let other = other + usize::from(other >= own);
                 Neighbour {
-                    id: NodeId(other.into()),
-                    address: (Ipv4Addr::from_bits(other), 0).into(),
+                    id: NodeId(other as u64),
+                    address: address_of(other),
                     on_link: self.scenario.topology == Topology::Link,
                 }
             }));
         }
-        self.timers.insert((advertiser.poll_timeout(), own));
+        self.timers.set(own, Some(advertiser.poll_timeout()));
         self.nodes.push(Node { advertiser, version: 0 });
     }
 
     fn fire_timer_before(&mut self, end: Time) -> bool {
-        let Some(&(due, node)) = self.timers.first().filter(|(due, _)| *due < end) else {
+        let Some((due, node)) = self.timers.first().filter(|(due, _)| *due < end) else {
             return false;
         };
         self.now = due;
@@ -110,8 +109,8 @@ impl Network {
 
     fn transmit(&mut self, sender: usize) {
         while let Some(destination) = self.nodes[sender].advertiser.poll_send() {
-            if let Destination::Address(SocketAddr::V4(address)) = destination {
-                self.unicast(sender, address.ip().to_bits() as usize);
+            if let Destination::Address(address) = destination {
+                self.unicast(sender, host_at(address).expect("every address is a node's"));
             } else if self.scenario.topology != Topology::Overlay {
                 self.multicasts += 1;
                 for receiver in self.in_range(sender) {
@@ -169,8 +168,7 @@ impl Network {
     /// Gives a node an input that may move its timer.
     fn step(&mut self, node: usize, input: impl FnOnce(&mut Advertiser, Time, &mut Rng)) {
         let advertiser = &mut self.nodes[node].advertiser;
-        self.timers.remove(&(advertiser.poll_timeout(), node));
         input(advertiser, self.now, &mut self.rng);
-        self.timers.insert((advertiser.poll_timeout(), node));
+        self.timers.set(node, Some(advertiser.poll_timeout()));
     }
 }

@@ -1,26 +1,16 @@
 //! A network that loses, repeats, delays and reorders datagrams.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 
 use super::HostId;
 use crate::model::{Rng, Time, up_to};
+pub(super) use crate::sim::{address_of, host_at};
 use crate::wire::Via;
 
-const FIRST_ADDRESS: u32 = Ipv4Addr::new(10, 0, 0, 1).to_bits();
 const BURST: Duration = Duration::from_millis(200);
-
-pub fn address_of(host: HostId) -> SocketAddr {
-    (Ipv4Addr::from_bits(FIRST_ADDRESS + host as u32), 7474).into()
-}
-
-pub fn host_at(address: SocketAddr) -> Option<HostId> {
-    let SocketAddr::V4(address) = address else { return None };
-    address.ip().to_bits().checked_sub(FIRST_ADDRESS).map(|host| host as HostId)
-}
 
 /// What one direction of a link does to datagrams of more than `above` bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -25,11 +25,10 @@ use super::{Fence, News, TlsError};
 use crate::config::Secret;
 use crate::config::automation::{Detection, MAX_UNITS, Mqtt, Source};
 use crate::governance::MAX_RAW;
-use crate::model::Filter;
+use crate::model::{Backoff, Filter};
 
-/// The pause before connecting again doubles from the first to the longest.
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// The pause before connecting again.
+const RECONNECT: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEP_ALIVE_SECONDS: u16 = 10;
 /// With the longest topic, this still leaves a payload that is seen to be too long.
@@ -93,7 +92,7 @@ impl Broker {
 
 impl Session {
     pub async fn run(mut self, news: mpsc::Sender<News>) {
-        let mut pause = FIRST_PAUSE;
+        let mut backoff = RECONNECT;
         loop {
             let began = Instant::now();
             let Err(cause) = self.serve(&news).await;
@@ -102,11 +101,12 @@ impl Session {
                 self.settings.url
             ));
             news.send(News::Broker { trouble }).await.ok();
-            pause = if began.elapsed() > CONNECT_TIMEOUT * 2 {
-                FIRST_PAUSE
+            if began.elapsed() > CONNECT_TIMEOUT * 2 {
+                backoff.reset();
             } else {
-                LONGEST_PAUSE.min(pause * 2)
-            };
+                backoff.lengthen();
+            }
+            let pause = backoff.pause();
             let retry_at = Instant::now() + pause;
             // Dropping an order fails it, and its retry is then the governor's to time.
             let refuse = async { while self.orders.recv().await.is_some() {} };

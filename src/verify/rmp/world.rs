@@ -1,6 +1,5 @@
 //! The sites, what is on its way to them, and the schedule by which they take turns.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +10,7 @@ use super::script::{A, C, Deed, Plan, SITES};
 use super::site::{FAIL_AFTER, Intent, Site, node_id};
 use crate::model::{Epoch, Position, Time};
 use crate::protocol::rmp::Command;
+use crate::sim::Agenda;
 use crate::wire::proto::rmp::Frame;
 use crate::wire::{Destination, Peer};
 
@@ -33,8 +33,8 @@ pub struct World {
     pub audit: Audit,
     plan: Arc<Plan>,
     cues_done: usize,
-    /// By time, and then in the order of their making. The sites' timers are not among them.
-    agenda: VecDeque<(Time, Step)>,
+    /// The steps that are scheduled. Timers and cues are not among them.
+    agenda: Agenda<Step>,
     /// The latest cue or fault.
     pub disturbed: Time,
     /// Since when the goal has held, and with what log and epoch.
@@ -76,7 +76,7 @@ impl World {
             audit: Audit::default(),
             plan: Arc::new(plan),
             cues_done: 0,
-            agenda: VecDeque::new(),
+            agenda: Agenda::default(),
             disturbed: Time::ZERO,
             rest: None,
             calm,
@@ -103,7 +103,7 @@ impl World {
 
     /// When the next step is, and what it is unless it heads the agenda.
     fn next(&self) -> Option<(Time, Option<Step>)> {
-        let planned = self.agenda.front().map(|&(time, _)| (time, None));
+        let planned = self.agenda.first().map(|(time, _)| (time, None));
         let timers = self.sites.iter().enumerate().filter_map(|(index, site)| {
             Some((site.process.as_ref()?.wake?, Some(Step::Timer(index))))
         });
@@ -114,7 +114,8 @@ impl World {
 
     pub fn can_suffer(&self, fault: Fault) -> bool {
         let Some((_, unplanned)) = self.next() else { return false };
-        let step = unplanned.as_ref().unwrap_or_else(|| &self.agenda[0].1);
+        let planned = self.agenda.first().map(|(_, step)| step);
+        let step = unplanned.as_ref().or(planned).expect("it has a next step");
         match fault {
             Fault::Lose | Fault::Duplicate(_) => matches!(step, Step::Arrival { .. }),
             Fault::Delay(_) => matches!(step, Step::Arrival { .. } | Step::Sync(_)),
@@ -143,7 +144,7 @@ impl World {
         let step = match unplanned {
             _ if fault == Some(Fault::EarlyCue) => Step::Cue,
             Some(step) => step,
-            None => self.agenda.pop_front().expect("it has a next step").1,
+            None => self.agenda.pop_due(time).expect("it has a next step").1,
         };
         if fault.is_none_or(|fault| self.strike(fault, &step)) {
             self.take(&step);
@@ -183,14 +184,12 @@ impl World {
     }
 
     fn switch_off(&mut self, site: usize) -> Option<Intent> {
-        self.agenda.retain(|(_, step)| step.site() != Some(site));
+        self.agenda.retain(|step| step.site() != Some(site));
         self.sites[site].process.take().map(|process| process.intent)
     }
 
     fn plan(&mut self, after: Duration, step: Step) {
-        let time = self.now + after;
-        let place = self.agenda.partition_point(|&(other, _)| other <= time);
-        self.agenda.insert(place, (time, step));
+        self.agenda.schedule(self.now + after, step);
     }
 
     fn take(&mut self, step: &Step) {
@@ -278,8 +277,9 @@ impl World {
         });
         let outstanding = || {
             self.sites.iter().any(|site| site.isolated_until > self.now)
-                || self.agenda.back().is_some_and(|&(time, _)| time.since(self.now) > SYNC_TIME)
-                || self.agenda.iter().any(|(_, step)| matches!(step, Step::Restart(_)))
+                || self.agenda.iter().any(|(time, step)| {
+                    time.since(self.now) > SYNC_TIME || matches!(step, Step::Restart(_))
+                })
         };
         (reached && !outstanding()).then(|| (first.head(), first.promise()))
     }

@@ -11,8 +11,8 @@ use super::assembly::Assembly;
 use super::effects::Effects;
 use super::job::Ticket;
 use super::manifest::Fingerprint;
-use super::{Done, Manifest, Outcome, Progress, Warning, Work};
-use crate::model::{NodeId, Time};
+use super::{Done, Manifest, Outcome, Progress, Warning, Work, ranges};
+use crate::model::{Backoff, NodeId, Time};
 use crate::protocol::trickle::Neighbour;
 use crate::wire::Destination;
 use crate::wire::proto::artifacts::frame::Kind;
@@ -38,8 +38,8 @@ const STALL: Duration = Duration::from_secs(2);
 
 const CLAIM_EVERY: Duration = Duration::from_millis(500);
 
-const DISK_RETRY_MIN: Duration = Duration::from_secs(5);
-const DISK_RETRY_MAX: Duration = Duration::from_secs(300);
+/// The pause before a transfer starts again after a disk error.
+const DISK_RETRY: Backoff = Backoff::new(Duration::from_secs(5), Duration::from_secs(300));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -83,7 +83,7 @@ pub struct Fetch {
     claimed: Option<(Time, u64)>,
     /// Another node on the link has claimed it.
     deferred_until: Option<Time>,
-    disk_retry: Duration,
+    disk_retry: Backoff,
     disk_error: Option<String>,
 }
 
@@ -103,7 +103,7 @@ impl Fetch {
             abandon_at: None,
             claimed: None,
             deferred_until: None,
-            disk_retry: DISK_RETRY_MIN,
+            disk_retry: DISK_RETRY,
             disk_error: None,
             manifest,
         }
@@ -254,7 +254,7 @@ impl Fetch {
         }
         let round = self.unanswered_round.take();
         *ask_at = now + if round.is_some() { ASK_AGAIN_POLLED } else { ASK_AGAIN };
-        let missing = self.assembly.missing().encode();
+        let missing = ranges::encode(self.assembly.missing());
         let want = Want { fingerprint: self.fingerprint, multicast, round, missing, ring_busy };
         effects.send(Destination::Address(self.sources[0].address), Kind::Want(want));
 
@@ -302,8 +302,7 @@ impl Fetch {
     /// Forgets what it believed to be on disk. The next attempt looks for itself.
     fn fail(&mut self, now: Time, error: &std::io::Error) {
         warn!(artifact = %self.manifest.name, %error, "cannot store an artifact; will try again");
-        self.phase = Phase::Failed { retry_at: now + self.disk_retry };
-        self.disk_retry = DISK_RETRY_MAX.min(self.disk_retry * 2);
+        self.phase = Phase::Failed { retry_at: now + self.disk_retry.next_pause() };
         self.disk_error = Some(error.to_string());
         self.assembly = Assembly::new(self.manifest.layout());
         (self.ticket, self.writes, self.claimed) = (0, 0, None);

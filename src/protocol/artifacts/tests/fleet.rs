@@ -1,7 +1,5 @@
 //! Many nodes, each with its store, on a virtual network.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use prost::Message;
@@ -13,6 +11,7 @@ use crate::model::{BootId, NodeId, Rng, Time};
 use crate::protocol::artifacts::*;
 use crate::protocol::trickle::{self, Neighbour};
 use crate::sim::disk::SimDisk;
+use crate::sim::{Agenda, Timers, address_of, host_at};
 use crate::storage::Disk;
 use crate::storage::artifacts::Store;
 use crate::wire::proto::artifacts::Frame;
@@ -44,7 +43,6 @@ pub struct Node {
     pub events: Vec<Event>,
     peer: Peer,
     disk_free_at: Time,
-    timer: Time,
 }
 
 enum Input {
@@ -62,13 +60,8 @@ pub struct Fleet {
     pub bytes: u64,
     /// The part of `bytes` that went from one subnet to another.
     pub bytes_routed: u64,
-    inputs: BTreeMap<(Time, u64), (usize, Input)>,
-    inputs_made: u64,
-    timers: BTreeSet<(Time, usize)>,
-}
-
-fn address(index: usize) -> SocketAddr {
-    ([127, 0, 0, 1], index as u16).into()
+    inputs: Agenda<(usize, Input)>,
+    timers: Timers,
 }
 
 impl Fleet {
@@ -77,7 +70,7 @@ impl Fleet {
         let mut rng = Rng::seed_from_u64(seed);
         let node = |index| {
             let (id, name) = (NodeId(rng.random()), format!("node-{index}").into());
-            let peer = Peer { id, boot: BootId(0), name, address: address(index) };
+            let peer = Peer { id, boot: BootId(0), name, address: address_of(index) };
             let settings = Settings {
                 node: id,
                 node_name: peer.name.clone(),
@@ -100,24 +93,13 @@ impl Fleet {
                 events: Vec::new(),
                 peer,
                 disk_free_at: Time::ZERO,
-                timer: Time::ZERO,
             }
         };
         let nodes = (0..size).map(node).collect();
-        let (frames, bytes, bytes_routed, inputs, inputs_made, timers) = Default::default();
+        let (frames, bytes, bytes_routed, inputs, timers) = Default::default();
         let now = Time::ZERO;
-        let mut fleet = Self {
-            nodes,
-            network,
-            now,
-            rng,
-            frames,
-            bytes,
-            bytes_routed,
-            inputs,
-            inputs_made,
-            timers,
-        };
+        let mut fleet =
+            Self { nodes, network, now, rng, frames, bytes, bytes_routed, inputs, timers };
         (0..size).for_each(|index| fleet.give_peers(index));
         fleet.run_until(Duration::from_secs(1), |node| node.artifacts.is_ready());
         fleet
@@ -125,7 +107,7 @@ impl Fleet {
 
     /// Cuts a node's power, and starts it again with its settings as they are now.
     pub fn restart(&mut self, index: usize) {
-        self.inputs.retain(|_, (to, _)| *to != index);
+        self.inputs.retain(|(to, _)| *to != index);
         let node = &mut self.nodes[index];
         node.disk.power_cut(&mut self.rng);
         node.store = Store::open(node.disk.clone()).unwrap();
@@ -168,14 +150,16 @@ impl Fleet {
     pub fn run(&mut self, time: Duration) {
         let end = self.now + time;
         for _ in 0..50_000_000 {
-            let timer = *self.timers.first().unwrap();
-            let input = self.inputs.first_entry().filter(|input| input.key().0 <= timer.0);
-            self.now = input.as_ref().map_or(timer.0, |input| input.key().0).clamp(self.now, end);
+            let (timer, node) = self.timers.first().unwrap();
+            let next = self.inputs.first().map_or(timer, |(at, _)| at.min(timer));
+            self.now = next.clamp(self.now, end);
             if self.now == end {
                 return;
             }
-            let (index, input) = input.map(|input| input.remove()).unzip();
-            self.handle(index.unwrap_or(timer.1), input);
+            match self.inputs.pop_due(timer) {
+                Some((_, (index, input))) => self.handle(index, Some(input)),
+                None => self.handle(node, None),
+            }
         }
         panic!("time stands still");
     }
@@ -223,7 +207,7 @@ impl Fleet {
             (0..self.nodes.len()).filter(|&other| other != index).sample(&mut self.rng, VIEW);
         let neighbour = |other: usize| Neighbour {
             id: self.nodes[other].peer.id,
-            address: address(other),
+            address: address_of(other),
             on_link: self.network.multicast && self.same_subnet(index, other),
         };
         let peers: Vec<_> = others.into_iter().map(neighbour).collect();
@@ -255,13 +239,11 @@ impl Fleet {
             let node = &mut self.nodes[index];
             let done_at = node.disk_free_at.max(self.now) + node.job_time;
             node.disk_free_at = done_at;
-            self.schedule(done_at, index, Input::Job(job));
+            self.inputs.schedule(done_at, (index, Input::Job(job)));
         }
         let node = &mut self.nodes[index];
         node.events.extend(std::iter::from_fn(|| node.artifacts.poll_event()));
-        self.timers.remove(&(node.timer, index));
-        node.timer = node.artifacts.poll_timeout();
-        self.timers.insert((node.timer, index));
+        self.timers.set(index, Some(node.artifacts.poll_timeout()));
     }
 
     fn send(&mut self, from: usize, to: Destination, frame: &Frame) {
@@ -270,7 +252,7 @@ impl Fleet {
         self.bytes += size;
         let Network { subnets, multicast, loss, reordering } = self.network;
         let (via, receivers) = match to {
-            Destination::Address(address) => (Via::Unicast, vec![address.port().into()]),
+            Destination::Address(address) => (Via::Unicast, vec![host_at(address).unwrap()]),
             _ if !multicast => return,
             _ => (Via::Multicast, (from % subnets..self.nodes.len()).step_by(subnets).collect()),
         };
@@ -286,13 +268,9 @@ impl Fleet {
             let extra =
                 if self.rng.random_bool(reordering) { self.rng.random_range(0..5000) } else { 0 };
             let delay = Duration::from_micros(extra + if routed { 20_000 } else { 300 });
-            self.schedule(self.now + delay, to, Input::Frame { from, via, frame: frame.clone() });
+            let input = Input::Frame { from, via, frame: frame.clone() };
+            self.inputs.schedule(self.now + delay, (to, input));
         }
-    }
-
-    fn schedule(&mut self, at: Time, index: usize, input: Input) {
-        self.inputs_made += 1;
-        self.inputs.insert((at, self.inputs_made), (index, input));
     }
 }
 
