@@ -3,13 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::model::Time;
+use crate::model::{Backoff, Time};
 
 const MAX_REMEMBERED: usize = 32;
 
-/// The pause after a save doubles from the first to the longest.
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+/// The pause after a save.
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(600));
 
 pub struct Remembered {
     peers: Vec<SocketAddr>,
@@ -17,12 +16,12 @@ pub struct Remembered {
     /// Whether this run has saved a full view.
     has_sample: bool,
     not_before: Time,
-    pause: Duration,
+    backoff: Backoff,
 }
 
 impl Remembered {
     pub fn new(peers: Vec<SocketAddr>, view_size: usize) -> Self {
-        Self { peers, view_size, has_sample: false, not_before: Time::ZERO, pause: FIRST_PAUSE }
+        Self { peers, view_size, has_sample: false, not_before: Time::ZERO, backoff: BACKOFF }
     }
 
     pub fn peers(&self) -> &[SocketAddr] {
@@ -55,8 +54,7 @@ impl Remembered {
         if peers.iter().all(|address| self.peers.contains(address)) {
             return None;
         }
-        self.not_before = now + self.pause;
-        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        self.not_before = now + self.backoff.next_pause();
         self.peers.clone_from(&peers);
         Some(peers)
     }

@@ -9,10 +9,11 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::config::{HostPort, Network};
+use crate::model::Backoff;
 
 const PERIOD: Duration = Duration::from_secs(30);
-/// The first wait after a failure, which is usual while the machine boots. It doubles.
-const RETRY: Duration = Duration::from_secs(1);
+/// The wait after a failure, which is usual while the machine boots.
+const RETRY: Backoff = Backoff::new(Duration::from_secs(1), PERIOD);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Resolved {
@@ -39,8 +40,8 @@ async fn run(mut hosts: Vec<Host>, ipv4: bool, sender: watch::Sender<Resolved>) 
     loop {
         join_all(hosts.iter_mut().map(|host| host.resolve(ipv4))).await;
         let resolved = summarise(&hosts);
-        let pause = if resolved.warnings.is_empty() { PERIOD } else { retry };
-        retry = (retry * 2).min(PERIOD);
+        let pause = if resolved.warnings.is_empty() { PERIOD } else { retry.pause() };
+        retry.lengthen();
         if sender.send(resolved).is_err() {
             return;
         }

@@ -18,14 +18,14 @@ use tracing::{info, warn};
 
 use super::worker::Worker;
 use crate::api::ArtifactStatus;
+use crate::model::Backoff;
 use crate::protocol::artifacts::{ArtifactName, Manifest};
 use crate::units::ProcessGroup;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10 * 60);
 
-/// The pause after a failure doubles from the first to the longest.
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
+/// The pause after a failure.
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(5 * 60));
 
 /// The task that runs the program. Dropping it ends a run, which is repeated at the next start.
 #[derive(Debug)]
@@ -42,7 +42,7 @@ type Setbacks = BTreeMap<ArtifactName, Setback>;
 struct Setback {
     manifest: Arc<Manifest>,
     failure: Failure,
-    pause: Duration,
+    backoff: Backoff,
     retry_at: Instant,
 }
 
@@ -155,10 +155,11 @@ impl Runner {
             let earlier = setbacks.remove(&manifest.name);
             let Err(failure) = result else { return };
             let (name, version) = (manifest.name.clone(), manifest.version);
-            let pause = earlier.map_or(FIRST_PAUSE, |it| LONGEST_PAUSE.min(2 * it.pause));
+            let mut backoff = earlier.map_or(BACKOFF, |it| it.backoff);
+            let pause = backoff.next_pause();
             warn!(artifact = %name, version, retry_in = ?pause, "on_update failed: {failure}");
             let retry_at = Instant::now() + pause;
-            setbacks.insert(name, Setback { manifest, failure, pause, retry_at });
+            setbacks.insert(name, Setback { manifest, failure, backoff, retry_at });
         });
     }
 }

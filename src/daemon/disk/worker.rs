@@ -7,13 +7,12 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::{Report, Task};
 use crate::daemon::random;
-use crate::model::Seq;
+use crate::model::{Backoff, Seq};
 use crate::protocol::rmp::{Entry, Limits};
 use crate::storage::{Disk, Error, RingStores, Settings, peers};
 
-/// The pause after a failure doubles from the first to the longest.
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// The pause after a failure.
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(5));
 
 /// What it takes to open the stores again.
 pub struct Opener<D> {
@@ -28,8 +27,8 @@ pub struct Worker<D: Disk> {
     stores: Option<RingStores<D>>,
     reports: UnboundedSender<Report>,
     due: Due,
-    /// When to try again after a failure, and how long the pause until then is.
-    retry: Option<(Instant, Duration)>,
+    /// When to try again after a failure, and the pauses after further ones.
+    retry: Option<(Instant, Backoff)>,
 }
 
 #[derive(Default)]
@@ -116,8 +115,8 @@ impl<D: Disk> Worker<D> {
                 }
             }
             Err(error) => {
-                let pause = self.retry.map_or(FIRST_PAUSE, |(_, last)| LONGEST_PAUSE.min(last * 2));
-                self.retry = Some((Instant::now() + pause, pause));
+                let mut backoff = self.retry.map_or(BACKOFF, |(_, backoff)| backoff);
+                self.retry = Some((Instant::now() + backoff.next_pause(), backoff));
                 self.report(Report::Failed { error, retrying: true });
             }
         }
