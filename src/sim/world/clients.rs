@@ -150,8 +150,8 @@ impl World {
                 }
             };
             // The count of events stands in for chance, so that this leaves each seed's faults alone.
-            if self.takes_back && turn == 0 && self.scheduled.is_multiple_of(3) {
-                let kept = (self.scheduled / 3) as usize % (deliveries.len() + 1);
+            if self.takes_back && turn == 0 && self.agenda.scheduled().is_multiple_of(3) {
+                let kept = (self.agenda.scheduled() / 3) as usize % (deliveries.len() + 1);
                 let notices = deliveries[kept..].iter().take_while(|it| it.packet_id().is_none());
                 node.router_mut().take_back(id, &deliveries.split_off(kept + notices.count()));
             }

@@ -10,7 +10,6 @@ mod power;
 mod rot;
 mod units;
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rand::SeedableRng;
@@ -22,6 +21,7 @@ pub use self::network::{Flaw, Network};
 pub use self::power::Stop;
 #[cfg(test)]
 pub use self::rot::Harm;
+use super::Agenda;
 use super::audit::{Audit, Violation};
 use crate::model::{Position, Rng, Time};
 use crate::node::Node;
@@ -55,9 +55,7 @@ pub struct World {
     /// Whether deliveries are sometimes taken back, as the daemon does from subscribers that stall.
     pub takes_back: bool,
     now: Time,
-    /// By time, and then by order of scheduling.
-    agenda: BTreeMap<(Time, u64), Scheduled>,
-    scheduled: u64,
+    agenda: Agenda<Scheduled>,
     buffer: Vec<u8>,
 }
 
@@ -106,8 +104,7 @@ impl World {
             has_lying_outbox: false,
             takes_back: false,
             now: Time::ZERO,
-            agenda: BTreeMap::new(),
-            scheduled: 0,
+            agenda: Agenda::default(),
             buffer: Vec::new(),
         }
     }
@@ -150,9 +147,8 @@ impl World {
     /// Lets time pass, unless a check fails.
     pub fn run_for(&mut self, duration: Duration) -> Result<(), Violation> {
         let end = self.now + duration;
-        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
-            self.now = next.key().0;
-            let Scheduled { host, run, input } = next.remove();
+        while let Some((at, Scheduled { host, run, input })) = self.agenda.pop_due(end) {
+            self.now = at;
             if run.is_none_or(|run| run == self.hosts[host].run) {
                 self.handle(host, input)?;
             }
@@ -181,8 +177,7 @@ impl World {
 
     fn schedule(&mut self, delay: Duration, host: HostId, input: Input) {
         let run = (!matches!(input, Input::Datagrams { .. })).then_some(self.hosts[host].run);
-        self.scheduled += 1;
-        self.agenda.insert((self.now + delay, self.scheduled), Scheduled { host, run, input });
+        self.agenda.schedule(self.now + delay, Scheduled { host, run, input });
     }
 
     fn handle(&mut self, host: HostId, input: Input) -> Result<(), Violation> {
