@@ -90,6 +90,19 @@ impl Layers {
         items.map_err(|problem| self.invalid(key, problem))
     }
 
+    /// A program and its arguments. As in a shell, a program without a `/` is looked up in `PATH`.
+    pub fn command(&mut self, key: &str) -> Result<Vec<String>, Error> {
+        let mut words = self.list(key, |word| Ok(word.to_owned()))?;
+        if let Some(program) = words.first_mut() {
+            *program = match program.trim() {
+                "" => return Err(self.invalid(key, "the program is empty; name one, or write []")),
+                path if path.contains('/') => self.resolve(key, path)?.display().to_string(),
+                name => name.to_owned(),
+            };
+        }
+        Ok(words)
+    }
+
     /// A number that may have a fraction, or `None` if it is empty or was not written.
     pub fn real(&mut self, key: &str) -> Result<Option<f64>, Error> {
         let is_empty =

@@ -114,21 +114,8 @@ fn artifacts(from: &mut Layers) -> Result<Artifacts, Error> {
         max_size: from.get_or("artifacts.max_size", "4GiB", size(1..=TIB))?,
         trusted_keys: from
             .list("artifacts.trusted_keys", |key| values::minisign_key(key.trim()))?,
-        on_update: command(from, "artifacts.on_update")?,
+        on_update: from.command("artifacts.on_update")?,
     })
-}
-
-/// A program and its arguments. As in a shell, a program without a `/` is looked up in `PATH`.
-pub fn command(from: &mut Layers, key: &str) -> Result<Vec<String>, Error> {
-    let mut words = from.list(key, |word| Ok(word.to_owned()))?;
-    if let Some(program) = words.first_mut() {
-        *program = match program.trim() {
-            "" => return Err(from.invalid(key, "the program is empty; name one, or write []")),
-            path if path.contains('/') => from.resolve(key, path)?.display().to_string(),
-            name => name.to_owned(),
-        };
-    }
-    Ok(words)
 }
 
 fn api(from: &mut Layers, node: &Node) -> Result<Api, Error> {

@@ -1,29 +1,14 @@
 //! An action unit of any kind.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{TlsError, exec, file, http, mqtt, within};
+use super::{Fence, TlsError, exec, file, http, mqtt, within};
 use crate::config::automation::{Action, Target};
 use crate::model::Seq;
 use crate::state::ledger::{Datum, Id, Order, Pending};
-
-/// Says whether this node may still act. A driver asks it last thing before it does.
-#[derive(Clone)]
-pub struct Fence(Arc<dyn Fn() -> bool + Send + Sync>);
-
-impl Fence {
-    pub fn new(is_open: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        Self(Arc::new(is_open))
-    }
-
-    pub(super) fn pass(&self) -> Result<(), String> {
-        if self.0() { Ok(()) } else { Err("the lease ran out before it could begin".to_owned()) }
-    }
-}
 
 pub struct Actuator {
     driver: Driver,

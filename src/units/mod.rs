@@ -6,6 +6,7 @@
 mod actuator;
 mod connect;
 mod exec;
+mod fence;
 mod file;
 mod http;
 mod mqtt;
@@ -22,9 +23,9 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::actuator::Actuator;
-pub use self::actuator::Fence;
 pub use self::connect::TlsError;
 pub use self::exec::ProcessGroup;
+pub use self::fence::Fence;
 use crate::config::automation::{Automation, Source};
 use crate::state::ledger::Pending;
 

@@ -2,7 +2,6 @@
 
 use bytes::{Buf, BufMut};
 
-use super::report::Rejection;
 use crate::model::BootId;
 
 /// The magic and the version keep their places in every version of the format.
@@ -40,6 +39,17 @@ impl Flags {
 pub struct KeyId {
     pub cluster: u16,
     pub key: u32,
+}
+
+/// Why a datagram could not be opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rejection {
+    Junk,
+    Truncated,
+    UnknownVersion(u8),
+    OtherCluster,
+    UnknownKey,
+    BadTag,
 }
 
 impl Header {

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::header::VERSION;
+use super::header::{Rejection, VERSION};
 use crate::model::Time;
 
 /// How long a warning outlasts its cause: longer than an idle node stays silent.
@@ -81,17 +81,6 @@ impl Dropped {
         ]
         .into_iter()
     }
-}
-
-/// Why a datagram could not be opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rejection {
-    Junk,
-    Truncated,
-    UnknownVersion(u8),
-    OtherCluster,
-    UnknownKey,
-    BadTag,
 }
 
 impl Rejection {

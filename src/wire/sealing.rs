@@ -4,8 +4,7 @@ use std::fmt;
 
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
-use super::header::{Flags, Header, KeyId};
-use super::report::Rejection;
+use super::header::{Flags, Header, KeyId, Rejection};
 use crate::model::BootId;
 
 const TAG_LEN: usize = 16;

@@ -6,7 +6,6 @@ use std::time::Duration;
 use super::*;
 use crate::config::error::{Error, Origin};
 use crate::config::layers::Layers;
-use crate::config::read::command;
 use crate::config::secrets::{read_password, read_token};
 use crate::config::values::{self, Parsed, or_none};
 use crate::model::{Filter, MAX_NAME, check_topic};
@@ -143,7 +142,7 @@ impl Unit<'_> {
 
     fn command(&mut self) -> Result<Option<Vec<String>>, Error> {
         let key = self.key("exec");
-        Ok(Some(command(self.from, &key)?).filter(|words| !words.is_empty()))
+        Ok(Some(self.from.command(&key)?).filter(|words| !words.is_empty()))
     }
 
     fn timeout(&mut self) -> Result<Duration, Error> {

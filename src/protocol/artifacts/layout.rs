@@ -6,9 +6,8 @@
 
 use std::ops::Range;
 
+use blake3::Hash;
 use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
-
-use super::Hash;
 
 /// The bytes of content in every chunk but the last.
 pub const CHUNK: usize = 64 << 10;

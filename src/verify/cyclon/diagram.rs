@@ -1,7 +1,7 @@
 //! Draws a run of shuffles. Units are numbered from 1.
 
-use super::model::Step;
 use super::overlay::Overlay;
+use super::shuffle::Step;
 use crate::verify::Diagram;
 use crate::wire::proto::cyclon::Entry;
 use crate::wire::proto::cyclon::frame::Kind;

@@ -8,19 +8,10 @@ use serde_json::{Value, json};
 use stateright::{Model, Property};
 
 use super::overlay::{Flaw, Overlay, Row};
-use super::shuffle::{self, Shuffle};
+use super::shuffle::{self, Shuffle, Step};
 use super::unit::{self, Unit};
 use super::{Bounds, Loss, SPLIT, diagram};
 use crate::verify::{Diagram, Explain, Walk};
-
-/// A shuffle, and what became of its greetings.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Step {
-    pub shuffle: Arc<Shuffle>,
-    /// A bit for each greeting that was lost.
-    pub missed: u32,
-    pub after: Overlay,
-}
 
 /// A unit, and its view.
 type Holder = (usize, Row);

@@ -1,8 +1,9 @@
 //! Every way in which one shuffle can go, found by passing real frames between two units.
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
+use std::sync::Arc;
 
-use super::overlay::{Cell, Row};
+use super::overlay::{Cell, Overlay, Row};
 use super::unit::{PATIENCE, Sent, Unit};
 use super::{Bounds, Loss};
 use crate::wire::proto::cyclon::Frame;
@@ -19,6 +20,15 @@ pub struct Shuffle {
     pub rows: [Row; 2],
     /// Hellos that either of them sent to third units, as the sender and what it sent.
     pub greetings: Vec<(usize, Sent)>,
+}
+
+/// A shuffle, and what became of its greetings.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Step {
+    pub shuffle: Arc<Shuffle>,
+    /// A bit for each greeting that was lost.
+    pub missed: u32,
+    pub after: Overlay,
 }
 
 /// A unit that has just sent a request.

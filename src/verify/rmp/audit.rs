@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::script::{NAMES, SITES};
-use super::site::{Intent, Process, Site, name, node_id};
-use super::world::HORIZON;
+use super::site::{FAIL_AFTER, Intent, Process, Site, name, node_id};
 use crate::model::{Epoch, Position, Seq, Time};
 use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::{Body, Entry, Rmp};
 use crate::wire::proto::rmp::{Frame, frame::Kind};
 
+/// How long after a cue or a fault the goal may take: twice the longest back-off, a joiner's.
+pub const HORIZON: Duration = FAIL_AFTER.saturating_mul(200);
 /// A run that misses its goal is in deadlock if no site has changed its mode or log for so long.
 const STANDSTILL: Duration = HORIZON.checked_div(2).unwrap();
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Action;
-use super::audit::Audit;
+use super::audit::{Audit, HORIZON};
 use super::faults::{Fault, Span};
 use super::script::{A, C, Deed, Plan, SITES};
 use super::site::{FAIL_AFTER, Intent, Site, node_id};
@@ -20,8 +20,6 @@ const SYNC_TIME: Duration = Duration::from_micros(250);
 const PAUSE: Duration = Duration::from_millis(10);
 /// Faults go on for so long after the last cue's goal is reached, which includes a heartbeat.
 const AFTERMATH: Duration = FAIL_AFTER.saturating_mul(5).checked_div(2).unwrap();
-/// How long after a cue or a fault the goal may take: twice the longest back-off, a joiner's.
-pub const HORIZON: Duration = FAIL_AFTER.saturating_mul(200);
 /// Ends a run that spins without letting time pass.
 const MAX_STEPS: u64 = 1_000_000;
 

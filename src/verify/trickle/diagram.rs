@@ -3,8 +3,8 @@
 use std::fmt;
 
 use super::Scenario;
-use super::model::{Event, Interval, Move, Run};
 use super::network::{Effect, Version};
+use super::run::{Event, Interval, Move, Run};
 use crate::model::Time;
 use crate::verify::Diagram;
 

@@ -7,6 +7,7 @@ mod diagram;
 mod model;
 mod monitor;
 mod network;
+mod run;
 mod smt;
 mod solution;
 mod starvation;

@@ -10,8 +10,9 @@
 
 use std::collections::VecDeque;
 
-use super::model::{Event, Move, Run, Ticked};
+use super::model::Ticked;
 use super::network::Effect;
+use super::run::{Event, Move, Run};
 use super::{Scenario, TICKS_IN_IMIN};
 use crate::verify::{Route, WrongRoute};
 

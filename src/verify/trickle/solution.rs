@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::model::{self, Event, Run, Ticked};
+use super::model::Ticked;
 use super::network::Input;
+use super::run::{self, Event, Run};
 use super::{Scenario, TICKS_IN_IMIN};
 use crate::model::Time;
 use crate::verify::{Route, WrongRoute};
@@ -46,7 +47,7 @@ pub fn check_solution(
     answer: &str,
 ) -> Result<Replayed, Refusal> {
     let moves = route.walk(&Ticked(scenario.clone()))?.actions;
-    let (events, _) = model::events(scenario, &moves);
+    let (events, _) = run::events(scenario, &moves);
     let values = Values::scale(&parse(answer)?)?;
     let exact = Scenario { tick: values.get("Imin")? / TICKS_IN_IMIN, ..scenario.clone() };
     let longest = exact.ticks(TICKS_IN_IMIN << exact.doublings);

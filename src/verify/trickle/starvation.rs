@@ -11,7 +11,8 @@ use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 use stateright::Model;
 
-use super::model::{CHOICES_OF_T, Move, Run, State, Ticked};
+use super::model::{State, Ticked};
+use super::run::{CHOICES_OF_T, Move, Run};
 use super::walks::{Walker, patience};
 use super::{Effort, Property, Scenario, diagram};
 use crate::model::Rng;

@@ -96,7 +96,7 @@ fn between_two_nodes_the_rule_decides() {
 /// The witness's own times, at three ticks to the unit, as a solver would print them.
 fn own_times(scenario: &Scenario, route: &Route) -> Vec<(String, u32)> {
     let moves = route.walk(&Ticked(scenario.clone())).unwrap().actions;
-    let (events, run) = model::events(scenario, &moves);
+    let (events, run) = run::events(scenario, &moves);
     let clock = |time: crate::model::Time| scenario.in_ticks(time.since(Default::default()));
     let mut values = [("Imin", 8), ("Imax", 16), ("end", clock(run.network.now))]
         .map(|(name, ticks)| (name.to_owned(), ticks))

@@ -3,8 +3,9 @@
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use super::model::{CHOICES_OF_T, Move, Run, Ticked};
+use super::model::Ticked;
 use super::network::Input;
+use super::run::{CHOICES_OF_T, Move, Run};
 use super::{Effort, Scenario};
 use crate::model::Rng;
 use crate::verify::Route;
