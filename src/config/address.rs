@@ -17,7 +17,7 @@ const MAX_HOST_NAME: usize = 253;
 pub enum Interface {
     Name(String),
     Address(IpAddr),
-    /// Whichever has an address that shares `prefix` leading bits with this one.
+    /// The interface that has an address whose first `prefix` bits match this one's.
     Cidr {
         address: IpAddr,
         prefix: u8,
@@ -25,7 +25,7 @@ pub enum Interface {
 }
 
 impl Interface {
-    /// Whether nothing can leave the host.
+    /// Whether this is loopback, so that no traffic can leave the host.
     pub fn is_loopback(&self) -> bool {
         match *self {
             Self::Name(ref name) => name == "lo",

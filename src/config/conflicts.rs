@@ -1,4 +1,4 @@
-//! Settings that are each sound, and do not go together.
+//! Checks for settings that are valid alone, but conflict with one another.
 
 use super::error::{Error, Origin};
 use super::layers::Layers;
@@ -36,7 +36,7 @@ fn network(config: &Config) -> Result<(), Conflict> {
     Ok(())
 }
 
-/// On loopback nothing leaves the host; off it, nothing leaves without a key.
+/// On loopback, every address must be local. On any other interface, a cluster key is required.
 fn reach(config: &Config) -> Result<(), Conflict> {
     let Network { interface, seeds, advertise, key_file, .. } = &config.network;
     if !interface.is_loopback() {

@@ -17,7 +17,7 @@ pub struct Layers {
     pub environment: Environment,
     merged: config::Config,
     origins: Origins,
-    /// The keys that have been asked for. No others exist.
+    /// The keys that have been read so far. Any other key that the user wrote is unknown.
     known: BTreeSet<String>,
 }
 
@@ -156,7 +156,7 @@ impl Layers {
         self.refuse_unread_under("")
     }
 
-    /// The same, for the keys that start with `prefix`.
+    /// Like [`Self::refuse_unread`], for the keys that start with `prefix`.
     pub fn refuse_unread_under(&self, prefix: &str) -> Result<(), Error> {
         let is_known = |key: &str| match key.strip_suffix('.') {
             Some(_) => {
@@ -194,7 +194,8 @@ impl Layers {
         self.merged.get(key).ok()
     }
 
-    /// The name counts for more than the section: a right name is often in the wrong section.
+    /// The known key that is most like `key`. The name weighs more than the section, because a
+    /// correct name is often put in the wrong section.
     fn nearest(&self, key: &str) -> &str {
         fn name(key: &str) -> &str {
             key.rsplit_once('.').map_or(key, |(_, name)| name)
@@ -210,13 +211,14 @@ impl Layers {
 
 fn text_of(value: Value) -> Parsed<String> {
     match value.kind {
-        // Its text is lost: `1.10` has become 1.1.
+        // Parsing has lost the original text: `1.10` has become 1.1.
         ValueKind::Float(_) => Err("write a whole number, or put the value in quotes".to_owned()),
         _ => value.into_string().map_err(|_| "write one value, not a list or a table".to_owned()),
     }
 }
 
-/// A list in a variable: parted by commas or, so that an item may have one, written as in the file.
+/// Splits a list in an environment variable. It is either separated by commas, or a TOML array,
+/// whose items may contain commas.
 fn items_of(text: &str) -> Parsed<Vec<String>> {
     let text = text.trim();
     // An IPv6 address starts with a bracket too.

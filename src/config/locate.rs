@@ -1,4 +1,4 @@
-//! Where things are when no one says, and the few settings that a client needs.
+//! Default paths, and the few settings that a client needs.
 //!
 //! A client reads no secret and checks no other setting, so it works for a user who may not read
 //! the key, and while the file is being edited for the daemon's next start.
@@ -49,7 +49,7 @@ pub fn client_api_address(file: Option<&Path>) -> Result<Option<SocketAddr>, Err
 
 fn client_layers(named: Option<&Path>) -> Result<Layers, Error> {
     let environment = Environment::of_process();
-    // The packaged file may be the service's alone to read.
+    // The packaged file may be readable only by the service's user.
     let is_private = |file: &Path| {
         named.is_none()
             && file == Path::new(PACKAGED_CONFIG)

@@ -14,7 +14,7 @@ use crate::model::MAX_VOTERS;
 const MILLISECOND: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
 const HOUR: Duration = Duration::from_secs(3600);
-/// As humantime counts it.
+/// 365.25 days, which is what humantime means by a year.
 const YEAR: Duration = Duration::from_secs(31_557_600);
 
 const REPLACE_AFTER: Duration = Duration::from_secs(5 * 60);
@@ -87,7 +87,7 @@ fn ring(from: &mut Layers, network: &Network) -> Result<Ring, Error> {
 fn storage(from: &mut Layers) -> Result<Storage, Error> {
     Ok(Storage {
         retain: from.get_or("storage.retain", "1GiB", size(4 * MIB..=1024 * TIB))?,
-        // The least holds the largest message.
+        // The minimum has room for the largest message.
         outbox: from.get_or("storage.outbox", "16MiB", size(2 * MIB..=TIB))?,
         check_every: from.get_or("storage.check_every", "6h", duration(SECOND..=100 * YEAR))?,
     })

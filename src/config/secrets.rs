@@ -9,13 +9,14 @@ use super::{Config, Error};
 /// A cluster key.
 pub type Key = [u8; 32];
 
-/// A rotation needs two.
+/// The most keys in a key file. Rotating a key needs only two.
 const MAX_KEYS: usize = 8;
 
-/// What the files that the settings name hold.
+/// The contents of the key file and the token file.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Secrets {
-    /// The first seals, and all open. Empty only on loopback, without a key file.
+    /// Datagrams are sealed with the first key, and opened with any. Empty only on loopback,
+    /// without a key file.
     pub keys: Vec<Key>,
     /// Present whenever `api.listen` is.
     pub token: Option<String>,
@@ -34,7 +35,8 @@ impl fmt::Debug for Secret {
 impl Secrets {
     pub(super) fn read(config: &Config) -> Result<Self, Error> {
         let keys = config.network.key_file.as_deref().map(read_keys).transpose()?;
-        // Without a listener the token file is there for clients, and may be theirs alone to read.
+        // Without `api.listen` only clients need the token, and the daemon may not be allowed to
+        // read its file.
         let token_file = config.api.listen.and(config.api.token_file.as_deref());
         Ok(Self { keys: keys.unwrap_or_default(), token: token_file.map(read_token).transpose()? })
     }

@@ -22,7 +22,7 @@ pub struct Network {
     /// A multicast address. Its family is the one that the node uses, even without multicast.
     pub group: IpAddr,
     pub port: u16,
-    /// Zero picks a free one.
+    /// Zero picks a free port.
     pub unicast_port: u16,
     pub ttl: u8,
     /// The largest UDP payload.
@@ -131,7 +131,8 @@ fn size<S: Serializer>(bytes: &u64, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(&format_size(*bytes))
 }
 
-/// For a listener that is on by default, where leaving the key out would turn it back on.
+/// Writes `None` as an empty string. Leaving the key out would restore the default, which is to
+/// listen.
 fn address_or_empty<S: Serializer>(
     address: &Option<SocketAddr>,
     serializer: S,

@@ -16,7 +16,8 @@ const SEPARATOR: &str = "__";
 /// The sections whose tables are named by the user.
 const UNITS: [&str; 2] = ["detection.", "action."];
 
-/// By keys such as `ring.expect`. One that ends with a dot is an empty table.
+/// Where each key, such as `ring.expect`, was written. A key that ends with a dot is an empty
+/// table.
 pub type Origins = BTreeMap<String, Origin>;
 
 /// A copy of the process's variables, so that tests can bring their own.

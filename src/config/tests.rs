@@ -57,7 +57,7 @@ impl Site {
         Config::from_layers(self.layers(file)?)
     }
 
-    /// Asserts that the error, without this site's directory, starts with `expected`.
+    /// Asserts that the error, without the temporary directory's path, starts with `expected`.
     #[track_caller]
     pub(super) fn refuses(&self, file: impl AsRef<[u8]>, expected: &str) {
         let error = self.load(file).unwrap_err().to_string();

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::Error;
 
-/// A path given by mistake may name something huge, or endless.
+/// The most bytes that are read, since a mistaken path may name a huge or endless file.
 const USUAL_LIMIT: u64 = 1 << 20;
 
 /// Reads a small file with [`decode_text`].
@@ -14,7 +14,7 @@ pub fn read_text(what: &'static str, path: &Path) -> Result<String, Error> {
     read_long_text(what, path, USUAL_LIMIT)
 }
 
-/// The same for a file of up to `limit` bytes.
+/// Like [`read_text`], for a file of up to `limit` bytes.
 pub fn read_long_text(what: &'static str, path: &Path, limit: u64) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 use super::Secret;
 use super::values::Parsed;
 
-/// It displays without its credentials.
+/// A parsed URL. Displaying it leaves out the username and the password.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Url {
     scheme: String,
@@ -26,7 +26,8 @@ pub struct Url {
 }
 
 impl Url {
-    /// Takes a protocol's name, which ends in `s` with TLS, and its ports without TLS and with.
+    /// Parses a URL whose scheme is `protocol`, or for TLS `protocol` and an `s`. `ports` holds the
+    /// default port without TLS, and with it.
     pub(super) fn parse(text: &str, protocol: &str, ports: [u16; 2]) -> Parsed<Self> {
         // The text is not quoted, since it may hold a password.
         Self::try_parse(text, protocol, ports).ok_or_else(|| {

@@ -15,12 +15,14 @@ use crate::model::{NodeId, Time};
 use crate::wire::proto::checkup::{Frame, Ping, Pong, frame::Kind};
 use crate::wire::{Destination, Link, Peer, Via};
 
-/// Every voter, and a view of the default size. Their ids fit the smallest datagram.
+/// Enough for every voter and a view of the default size. So many ids still fit the smallest
+/// datagram.
 pub const MAX_PEERS: usize = 52;
 
-/// With half of all round trips failing, a sound path fails all of these once in 65,000 times.
+/// How often a trial is repeated. Even at 50% loss, a working path fails every attempt only once in
+/// 65,000 checkups.
 const ATTEMPTS: usize = 16;
-/// Trials go out one at a time, or they would share a datagram and its fate.
+/// The pause between trials. Without it they would share a datagram, and be lost together.
 const PAUSE: Duration = Duration::from_millis(10);
 /// How long the last answers may take.
 const LINGER: Duration = Duration::from_millis(750);
@@ -79,7 +81,7 @@ struct Round {
     id: u64,
     trials: Vec<Trial>,
     paths: Vec<Path>,
-    /// How many turns the trials have had, together.
+    /// How many attempts have been made, counting all trials.
     step: usize,
     due: Time,
     is_over: bool,
@@ -155,7 +157,7 @@ impl Checkup {
 }
 
 impl Round {
-    /// For the peers that have yet to pass a trial.
+    /// The pings of one trial, for the peers that have not yet passed it.
     fn pings(&self, index: usize, link: &Link) -> Vec<(Destination, Frame)> {
         let trial = self.trials[index];
         let ping = |asked| {
@@ -177,7 +179,7 @@ impl Round {
     }
 }
 
-/// The frame that `kind` makes of a padding, with as much as brings it up to `length` bytes.
+/// Builds a frame with `kind`, giving it enough padding to bring it up to `length` bytes.
 pub(super) fn padded(length: usize, kind: impl Fn(Bytes) -> Kind) -> Frame {
     let frame = |padding| Frame { kind: Some(kind(vec![0; padding].into())) };
     frame(length.saturating_sub(frame(length).encoded_len() - length))

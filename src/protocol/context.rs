@@ -1,11 +1,11 @@
-//! What a protocol is lent for one step: the time, randomness, and a way to be woken again.
+//! What a protocol is given for one step: the time, randomness, and a way to ask for a wake-up.
 
 use std::time::Duration;
 
 use super::trickle::Neighbour;
 use crate::model::{NodeId, Rng, Time, up_to};
 
-/// One step's view of the world.
+/// The inputs of one step of a protocol.
 ///
 /// Testing a deadline with [`due`](Self::due) also asks to be woken at it, so a protocol cannot
 /// wait for a timer that it forgot to report.
@@ -78,25 +78,25 @@ impl Retry {
         self.attempts
     }
 
-    /// Makes sure that it does not fire before `time`.
+    /// Makes sure that the timer does not fire before `time`.
     pub fn postpone(&mut self, time: Time) {
         self.at = self.at.max(time);
     }
 
-    /// Postpones it if it has never been set or fired.
+    /// Makes the timer first fire at `time`, unless it has already been set or has fired.
     pub fn delay_first(&mut self, time: Time) {
         if self.at == Time::ZERO {
             self.at = time;
         }
     }
 
-    /// Goes back to the shortest period after the next firing.
+    /// Resets the back-off: the wait after the next firing is the shortest again.
     pub fn forgive(&mut self) {
         self.attempts = 0;
     }
 }
 
-/// `duration`, doubled `times` times, up to far more than any timer's limit.
+/// `duration`, doubled `times` times. It stops at 20 doublings, which is beyond any timer's limit.
 pub fn doubled(duration: Duration, times: u32) -> Duration {
     duration.saturating_mul(1 << times.min(20))
 }

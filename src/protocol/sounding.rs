@@ -1,7 +1,7 @@
 //! Measures how long full datagrams take to the voters and back.
 //!
-//! Tokens and votes are small, so they say nothing of a link that loses or holds what is large.
-//! Soundings are made only while something is amiss, so a sound ring sends none.
+//! Tokens and votes are small, so they do not reveal a link that loses or delays large datagrams. A
+//! node sounds the voters only while something is wrong, so a healthy ring sends no such pings.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -54,7 +54,8 @@ impl Soundings {
         }
     }
 
-    /// The time within which a majority of the roster has answered, if it has. `me` needs no time.
+    /// The time within which a majority of the roster has answered, if it has. `me` counts as
+    /// answering at once.
     pub fn round_trip(&mut self, now: Time, list: &List, me: NodeId) -> Option<Duration> {
         let lifetime = self.fail_after * ANSWER_LASTS;
         self.answers.retain(|&id, it| list.is_voter(id) && now.since(it.arrived) < lifetime);
@@ -66,7 +67,7 @@ impl Soundings {
     }
 }
 
-/// A frame of `length` bytes that asks `voter` for as full an answer.
+/// A ping of `length` bytes, which asks `voter` to answer with a full datagram.
 pub fn ping(now: Time, voter: NodeId, length: usize) -> Frame {
     let round = now.since(Time::ZERO).as_micros() as u64;
     let ping =

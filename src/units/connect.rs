@@ -50,8 +50,8 @@ impl Connector {
         Ok(Self { host: url.host.clone(), port: url.port, tls: url.tls.then(secure).transpose()? })
     }
 
-    /// Closing the connection discards what the kernel has yet to send. An order that has been
-    /// given up on must not arrive after its successor.
+    /// Connects with zero linger, so that closing discards what the kernel has not yet sent.
+    /// Otherwise an abandoned order could arrive after the next one.
     pub async fn connect(&self) -> io::Result<Box<dyn Stream>> {
         let tcp = TcpStream::connect((&*self.host, self.port)).await?;
         tcp.set_nodelay(true)?;

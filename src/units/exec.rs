@@ -34,7 +34,7 @@ impl ProcessGroup {
 
 impl Drop for ProcessGroup {
     fn drop(&mut self) {
-        // It has an id only until it is reaped, so the id cannot have gone to another process.
+        // A child has an id only until it is reaped, so the id cannot belong to another process.
         let leader = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
         if let Some(Err(error)) = leader.map(|leader| kill_process_group(leader, Signal::KILL)) {
             tracing::warn!(%error, "cannot end a program");

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-/// Says whether this node may still act. A driver asks it last thing before it does.
+/// Says whether this node's lease still allows it to act. A driver checks this immediately before
+/// it acts.
 #[derive(Clone)]
 pub struct Fence(Arc<dyn Fn() -> bool + Send + Sync>);
 

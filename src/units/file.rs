@@ -14,8 +14,9 @@ use tokio::task::spawn_blocking;
 use super::Fence;
 use crate::governance::MAX_RAW;
 
-/// A device may hang a call for good, and nothing can end it. The lock keeps that from costing more
-/// than one thread, and a late write from overtaking a newer one.
+/// A file that is used by one call at a time. A device may block a call for ever, and it cannot be
+/// cancelled. The lock limits the cost of that to one thread, and keeps a late write from landing
+/// after a newer one.
 pub struct Handle(Arc<Mutex<PathBuf>>);
 
 impl Handle {
@@ -55,7 +56,8 @@ impl Handle {
     }
 }
 
-/// Waits for no one at the other end of a pipe, and takes no serial port as its terminal.
+/// Opens a file without blocking on a pipe, and without making a serial port the controlling
+/// terminal.
 fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
     options.custom_flags((OFlags::NONBLOCK | OFlags::NOCTTY).bits().cast_signed()).open(path)
 }

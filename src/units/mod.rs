@@ -29,17 +29,17 @@ pub use self::fence::Fence;
 use crate::config::automation::{Automation, Source};
 use crate::state::ledger::Pending;
 
-/// A full queue holds the sources back.
+/// The capacity of the queue of [`News`]. When it is full, the sources wait.
 const NEWS: usize = 256;
 
-/// What the sources have to say.
+/// A report from a source of readings.
 #[derive(Debug)]
 pub enum News {
-    /// `retained` says that the broker replays it.
+    /// A reading. `retained` means that the MQTT broker has replayed an earlier message.
     Reading { unit: String, raw: Bytes, retained: bool },
     /// A polled unit cannot be read, or can be again.
     Unit { unit: String, trouble: Option<String> },
-    /// The same for the broker. When it works, its topics have just been subscribed to.
+    /// The broker cannot be used or, with no `trouble`, its topics have just been subscribed to.
     Broker { trouble: Option<String> },
 }
 

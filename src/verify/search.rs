@@ -38,7 +38,7 @@ pub trait Explain:
         false
     }
 
-    /// The search is over, and what follows only retraces paths that it found.
+    /// Called when the search is over. After that, the model only retraces paths that were found.
     fn end_search(&self) {}
 }
 

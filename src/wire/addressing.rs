@@ -8,7 +8,8 @@ use crate::model::{BootId, NodeId};
 /// Who a frame is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Destination {
-    /// The multicast group alone, for bulk that those who do not hear it fetch for themselves.
+    /// The multicast group alone, with no unicast copies. For bulk data, which the nodes that miss
+    /// it fetch for themselves.
     Link,
     /// The multicast group, with a unicast copy for each node known not to hear it.
     Group,

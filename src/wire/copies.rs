@@ -1,6 +1,7 @@
 //! Unicast copies for nodes that multicast does not reach.
 //!
-//! There are no timers: a receiver speaks only when a datagram arrives, so an idle link is silent.
+//! There are no timers: a receiver sends a notice only when a datagram arrives, so an idle link is
+//! silent.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,17 +24,18 @@ const CHANCES: u8 = 3;
 const WARN_AFTER: Duration = Duration::from_secs(5);
 /// A multicast that comes this long after its copy is late.
 const LATE: Duration = Duration::from_millis(80);
-/// How many more late multicasts than timely ones make it as bad as lost, and the most that count.
+/// Multicast counts as lost once late datagrams outnumber timely ones by this many.
 const TOO_OFTEN_LATE: u8 = 3;
+/// The most that this surplus counts up to, so that multicast can soon recover.
 const MAX_LATE: u8 = 8;
 const MAX_REQUESTS: usize = 256;
 
 /// What to tell a sender about its multicast.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
-    /// It has just been found missing.
+    /// The sender's multicast has just been found not to arrive.
     Lost,
-    /// It has just been found to come too late.
+    /// The sender's multicast has just been found to arrive too late.
     Late,
     StillLost,
     Heard,
@@ -42,7 +44,8 @@ pub enum Notice {
 /// How one sender's multicast reaches us.
 #[derive(Default)]
 pub struct Reception {
-    /// Only a higher counter is evidence, so a replay is none.
+    /// The highest counters that have come by multicast and as a copy. Lower ones are ignored, so a
+    /// replayed datagram changes nothing.
     multicast_counter: u64,
     copy_counter: u64,
     heard: Option<Time>,
@@ -79,7 +82,7 @@ impl Reception {
         if self.lateness.is_chronic {
             return (!was_chronic).then(|| self.lose(now, Notice::Late));
         }
-        // One that copies have overtaken is no reason to end them.
+        // A multicast that arrives late, or after newer copies, is no reason to stop the copies.
         if self.is_lost() && (late || counter < self.copy_counter) {
             return None;
         }
@@ -112,7 +115,8 @@ impl Reception {
         }
     }
 
-    /// Another sender's multicast is lost. Returns whether this one's is now presumed lost too.
+    /// Presumes that this sender's multicast is lost because another's is, unless it was just
+    /// heard. Returns whether that changed anything.
     pub fn presume_lost(&mut self, now: Time) -> bool {
         let presumed = !self.is_lost() && !self.just_heard(now);
         if presumed {
@@ -121,7 +125,8 @@ impl Reception {
         presumed
     }
 
-    /// Another sender's multicast is late. Returns whether that is news of this one's.
+    /// Presumes that this sender's multicast is late because another's is. Returns whether that
+    /// changed anything.
     pub fn presume_late(&mut self, now: Time) -> bool {
         let presumed = !self.lateness.is_chronic;
         if presumed {
@@ -181,12 +186,12 @@ struct Lateness {
 }
 
 impl Lateness {
-    /// Returns whether this one is known to be late.
+    /// Returns whether this multicast datagram is known to be late.
     fn handle_multicast(&mut self, now: Time, counter: u64) -> bool {
         let late = self
             .awaited
             .is_some_and(|(awaited, since)| counter <= awaited && now.since(since) > LATE);
-        // A later one shows only that the awaited one was lost.
+        // A higher counter says nothing about lateness, only that the awaited datagram was lost.
         if self.awaited.take_if(|(it, _)| *it <= counter).is_some_and(|(it, _)| it == counter) {
             self.judge(late);
         }

@@ -23,7 +23,7 @@ const MAX_STRANGERS: usize = 4096;
 const MAX_HELD: usize = 64;
 /// For all strangers together.
 const MAX_HELD_BYTES: usize = 2 << 20;
-/// How finely [`Counters`] remembers.
+/// The precision with which [`Counters`] records when datagrams were sent.
 const RESOLUTION: Duration = Duration::from_millis(1);
 
 /// Numbers our datagrams, and remembers when the recent ones were sent.
@@ -86,8 +86,9 @@ pub struct Stranger {
 }
 
 impl Stranger {
-    /// Whether to send it a handshake now. `challenge` is the counter of the datagram in hand, if
-    /// that holds a challenge; a recording of one gets no more answers than other datagrams do.
+    /// Whether to send the stranger a handshake now. `challenge` is the counter of the datagram
+    /// that has just arrived, if it holds a challenge. A new challenge is answered at once, but a
+    /// replayed one waits for the back-off like any other datagram.
     pub fn take_turn(&mut self, now: Time, challenge: Option<u64>) -> bool {
         match challenge {
             Some(counter) if counter > self.answered => self.answered = counter,
@@ -99,7 +100,8 @@ impl Stranger {
     }
 }
 
-/// The boots that we have challenged. Apart from the peers, so that recordings cannot evict those.
+/// The boots that we have challenged. They are kept apart from the peers, so that replayed
+/// datagrams cannot evict a peer.
 #[derive(Default)]
 pub struct Strangers {
     by_boot: BTreeMap<BootId, Stranger>,
@@ -152,7 +154,7 @@ impl Strangers {
         stranger
     }
 
-    /// Gives up on those that have not answered in time, and leaves room for one more.
+    /// Drops the strangers that have not answered in time, and makes room for one more.
     pub fn expire(&mut self, now: Time, dropped: &mut Dropped) {
         while let Some((_, &oldest)) = self.by_nonce.first_key_value()
             && (self.by_boot.len() >= MAX_STRANGERS

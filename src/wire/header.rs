@@ -13,7 +13,7 @@ pub struct Header {
     pub flags: Flags,
     pub key: KeyId,
     pub boot: BootId,
-    /// From 1, across all destinations.
+    /// Numbers the sender's datagrams from 1, across all destinations.
     pub counter: u64,
 }
 

@@ -16,7 +16,7 @@ use super::sealing::OVERHEAD;
 
 /// The kernel takes a batch as one UDP datagram, so it has that limit.
 pub const MAX_BATCH: usize = 65_507;
-/// What it is worth adding to a datagram to keep it in a batch.
+/// The most padding that is added to a datagram to keep it in a batch.
 const MAX_PADDING: usize = 64;
 const MAX_QUEUED_BYTES: usize = 8 << 20;
 const MAX_QUEUED_FRAMES: usize = 1 << 16;
@@ -40,7 +40,8 @@ impl From<Control> for Frame {
 /// Frames waiting to be sent. They are encoded only once, straight into the datagram.
 pub struct SendQueue {
     mtu: usize,
-    /// None is empty, and the one whose first frame has waited longest is in front.
+    /// One lane for each destination with waiting frames. The lane whose first frame has waited
+    /// longest is in front.
     lanes: VecDeque<Lane>,
     /// Emptied lanes, kept for their allocations.
     spare: Vec<VecDeque<Queued>>,
@@ -71,7 +72,8 @@ impl SendQueue {
         Self { mtu, lanes: VecDeque::new(), spare: Vec::new(), bytes: 0, frames: 0, next_ticket: 0 }
     }
 
-    /// What a body has left after a frame's length, and the tag and length of what is inside it.
+    /// The room in a datagram's body for a protocol's frame, after the outer frame's length, and
+    /// the inner frame's tag and length.
     pub fn frame_room(&self) -> usize {
         let body = self.mtu - OVERHEAD;
         body - 1 - 2 * encoded_len_varint(body as u64)

@@ -18,12 +18,13 @@ pub struct Session {
     pub peer: Arc<Peer>,
     pub window: Window,
     pub reception: Reception,
-    /// It has said that it hears our multicast.
+    /// Whether the peer has said that it hears our multicast.
     pub hears_us: bool,
-    /// The counter of its latest word on that, so that an overtaken one changes nothing.
+    /// The counter of the datagram that last set `hears_us`, so that an older one that arrives late
+    /// is ignored.
     pub hearing_counter: u64,
-    /// The nonce that it answered. We challenge only a boot that has started, and only one that has
-    /// not ended can answer, so of one node's boots the later has answered the higher nonce.
+    /// The nonce that this boot answered. A boot is challenged only after it starts, and can answer
+    /// only before it ends. So of two boots of one node, the later has the higher nonce.
     proof: u64,
     /// A later boot of the node has answered since.
     superseded: bool,

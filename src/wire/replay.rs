@@ -8,7 +8,7 @@ const WORDS: u64 = 256;
 
 /// A sliding bitmap, as in RFC 6479. It grows with use, so that a quiet peer costs little.
 pub struct Window {
-    /// Everything below is refused.
+    /// Counters below this are refused.
     floor: u64,
     /// The first word holds the floor's bit.
     seen: VecDeque<u64>,

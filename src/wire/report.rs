@@ -21,7 +21,7 @@ pub struct Stats {
     pub bytes_sent: u64,
     /// Unicast copies of multicast datagrams.
     pub copies_sent: u64,
-    /// Whatever became of them, except for our own.
+    /// Includes those that were then dropped, but not this node's own.
     pub datagrams_received: u64,
     pub bytes_received: u64,
     /// Challenges that were answered.
@@ -114,7 +114,8 @@ pub enum Warning {
     UnknownVersion { from: SocketAddr, version: u8 },
     /// Another running node has our id. Whichever started second should stop.
     SameId { from: SocketAddr, we_are_second: bool },
-    /// Another running node has our name. A voter stays, and of two others the first.
+    /// Another running node has our name. A voter keeps running. Of two listeners, the one that
+    /// started first does.
     SameName { from: SocketAddr, name: Arc<str>, we_yield: bool },
     /// These nodes do not hear our multicast.
     Copying { to: Vec<Arc<str>> },
@@ -131,7 +132,8 @@ impl Warning {
         )
     }
 
-    /// The address whose datagrams cannot be opened, with which the text then begins.
+    /// The sender's address, if the warning is about datagrams that cannot be opened. The warning's
+    /// text then begins with it.
     pub(super) fn refused(&self) -> Option<SocketAddr> {
         match *self {
             Self::UnknownKey { from }

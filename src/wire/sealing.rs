@@ -51,14 +51,15 @@ impl ClusterKey {
         }
     }
 
-    /// Costs one BLAKE3 compression, which is too little to be worth a cache.
+    /// Derives the cipher of one boot. That costs one BLAKE3 compression, too little to be worth a
+    /// cache.
     fn cipher(&self, boot: BootId) -> LessSafeKey {
         let key = blake3::keyed_hash(&self.secret, &boot.0.to_be_bytes());
         LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, key.as_bytes()).expect("32 bytes"))
     }
 }
 
-/// The first key seals, and all open.
+/// The cluster's keys. Datagrams are sealed with the first, and opened with any.
 pub struct Keyring(Vec<ClusterKey>);
 
 impl Keyring {

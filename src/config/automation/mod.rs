@@ -14,7 +14,7 @@ pub(super) use self::read::read;
 use super::sections::duration;
 use super::{Secret, Url};
 
-/// Of each kind.
+/// The most detection units, and the most action units, that a node can have.
 pub const MAX_UNITS: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -48,14 +48,14 @@ pub struct Mqtt {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Tls {
     pub ca_file: Option<PathBuf>,
-    /// Both or neither.
+    /// The client's certificate. It is set together with `key_file`, or not at all.
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Detection {
-    /// Without one, only clients feed it.
+    /// Without a source, the unit gets readings only from API clients.
     #[serde(flatten)]
     pub source: Option<Source>,
     pub pointer: Option<String>,

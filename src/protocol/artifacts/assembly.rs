@@ -59,12 +59,12 @@ impl Assembly {
         finished
     }
 
-    /// The chunk is on disk already.
+    /// Marks a chunk as received, because it is on disk already.
     pub fn skip(&mut self, index: u64) {
         self.missing.remove(self.layout.span(index));
     }
 
-    /// The chunk must arrive again.
+    /// Marks a chunk as missing, so that it is fetched again.
     pub fn reject(&mut self, index: u64) {
         self.missing.insert(self.layout.span(index));
     }

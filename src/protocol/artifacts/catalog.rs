@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::manifest::{Fingerprint, shorten};
 use super::{ArtifactName, MAX_ARTIFACTS, Manifest, Policy, Refusal, Warning};
 
-/// Stands for everything that a node holds.
+/// A hash of the fingerprints of all the versions that a node holds.
 pub type Digest = u64;
 
 /// What the store has under one name.
@@ -15,14 +15,14 @@ pub type Digest = u64;
 pub struct Record {
     /// The newest version that was ever complete here.
     pub current: Option<Arc<Manifest>>,
-    /// The content of `current` has rotted.
+    /// Whether the content of `current` is corrupt on disk.
     pub damaged: bool,
     /// A version of which some chunks may be on disk.
     pub partial: Option<Arc<Manifest>>,
 }
 
 impl Record {
-    /// Whether this is newer than the current version, or would mend it.
+    /// Whether `manifest` is newer than the current version, or would repair a damaged one.
     pub fn lacks(&self, manifest: &Manifest) -> bool {
         self.current.as_ref().is_none_or(|current| {
             manifest.supersedes(current) || (self.damaged && !current.supersedes(manifest))
@@ -32,8 +32,8 @@ impl Record {
 
 #[derive(Debug, Default)]
 struct Entry {
-    /// The newest version that was ever complete. It stays when its content rots, so that an
-    /// older one cannot take its place.
+    /// The newest version that was ever complete. It is kept even if its content is corrupt, so
+    /// that an older version cannot take its place.
     floor: Option<Arc<Manifest>>,
     highest_version: u64,
 }
@@ -43,7 +43,7 @@ pub struct Catalog {
     policy: Policy,
     entries: BTreeMap<ArtifactName, Entry>,
     held: BTreeMap<ArtifactName, (Fingerprint, Arc<Manifest>)>,
-    /// The same manifests.
+    /// The manifests in `held`, by fingerprint.
     by_fingerprint: BTreeMap<Fingerprint, Arc<Manifest>>,
     digest: Digest,
     refused: BTreeMap<ArtifactName, (Manifest, Refusal)>,
@@ -100,8 +100,9 @@ impl Catalog {
         self.refused.get(name).map(|(manifest, refusal)| (manifest.version, *refusal))
     }
 
-    /// The highest version known. One that is not trusted does not count: if it did, anyone could
-    /// lead the holder of the key into signing the last version there is.
+    /// The highest version known. Versions with no trusted signature do not count. If they did,
+    /// anyone could announce a huge number, and make the key's holder sign the last possible
+    /// version.
     pub fn highest_version(&self, name: &ArtifactName) -> u64 {
         let too_large = match self.refused(name) {
             Some((version, Refusal::TooLarge { .. })) => version,

@@ -18,12 +18,12 @@ const PAGE: usize = 100;
 const ASK_AGAIN: Duration = Duration::from_millis(100);
 const ATTEMPTS: u32 = 6;
 
-/// The asking side.
+/// A comparison that this node has started with one peer.
 #[derive(Debug)]
 pub struct Comparison {
     pub peer: Neighbour,
-    /// The peer's digest at the first page. It can only gain from then on, so the comparison
-    /// covers all that this stands for.
+    /// The peer's digest at the first page. The peer can only gain versions after that, so the
+    /// comparison covers everything in this digest.
     pub digest: Digest,
     /// The peer holds something that this node lacks.
     pub lacking: bool,
@@ -57,7 +57,7 @@ impl Comparison {
         true
     }
 
-    /// Moves past a page. Returns false if it is not the one awaited.
+    /// Moves on to the next page. Returns false if `page` is not the one that was asked for.
     pub fn turn_page(&mut self, now: Time, page: &Inventory) -> bool {
         if page.after != self.after || (!page.through.is_empty() && page.through <= page.after) {
             return false;
@@ -71,7 +71,7 @@ impl Comparison {
     }
 }
 
-/// The answering side: as many manifests as fit in `room`, and at least one.
+/// Answers a peer's comparison with as many manifests as fit in `room`, and at least one.
 pub fn answer(
     Compare { after, through, mut held }: Compare,
     catalog: &Catalog,

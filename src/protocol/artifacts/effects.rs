@@ -16,7 +16,8 @@ const MAX_SENDS: usize = 2048;
 /// How many jobs are handed out at once.
 const MAX_RUNNING_JOBS: usize = 32;
 
-/// With this many jobs waiting, nothing new starts. Whatever has started limits its own jobs.
+/// With this many jobs waiting, no new transfer or put starts. Those that have started limit their
+/// own jobs.
 const BACKLOG: usize = 32;
 
 #[derive(Debug)]
@@ -25,7 +26,7 @@ pub enum Event {
     Complete(Arc<Manifest>),
     /// This tombstone is now durable here.
     Removed(Arc<Manifest>),
-    /// The content has rotted. It is unavailable until it has been fetched again.
+    /// The content is corrupt on disk. It is unavailable until it has been fetched again.
     Damaged(ArtifactName),
     /// The end of a local put or removal.
     Committed { name: ArtifactName, version: u64, result: io::Result<()> },
@@ -35,7 +36,7 @@ pub enum Event {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
     pub advertisements_sent: u64,
-    /// Turns to advertise that were passed up because others had said the same.
+    /// Advertisements that Trickle suppressed, because other nodes had sent the same.
     pub advertisements_suppressed: u64,
     pub comparisons: u64,
     /// Bytes of content and proofs sent. A multicast counts once.

@@ -20,7 +20,8 @@ const MAX_RUNNING: usize = 4;
 
 #[derive(Debug, Default)]
 pub struct Fetches {
-    /// Those that have had a turn, or of which a peer has spoken. A name is here or in `queue`.
+    /// The transfers that have run, or that a peer's frame has referred to. Each name is either
+    /// here or in `queue`.
     active: BTreeMap<ArtifactName, Fetch>,
     queue: Queue,
     /// Versions that are not being fetched, of which chunks may be on disk.
@@ -66,7 +67,7 @@ impl Fetches {
         self.active_mut().find(|fetch| fetch.fingerprint == fingerprint)
     }
 
-    /// `source` holds every version that is being fetched.
+    /// Adds `source` to every transfer, because it holds all the versions that are being fetched.
     pub fn add_source(&mut self, now: Time, source: Neighbour) {
         let all = self.active.values_mut().chain(self.queue.iter_mut());
         all.for_each(|fetch| fetch.add_source(now, source));
@@ -85,7 +86,8 @@ impl Fetches {
         catalog::digest(goal.into_iter().map(|(_, fingerprint)| fingerprint))
     }
 
-    /// `source` holds this version. Returns whether the node lacks it, wanted or not.
+    /// Handles the news that `source` holds this version. Returns whether this node lacks the
+    /// version, even if it refuses to fetch it.
     pub fn offer(
         &mut self,
         now: Time,

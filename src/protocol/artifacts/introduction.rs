@@ -11,7 +11,7 @@ use crate::protocol::trickle::Neighbour;
 /// peers are waited for once it has any.
 const GRACE: Duration = Duration::from_millis(400);
 
-/// How long it waits instead if it has seeds, or remembers peers.
+/// Replaces [`GRACE`] for a first peer, if the node has seeds or remembered peers.
 const GRACE_WITH_CONTACTS: Duration = Duration::from_secs(5);
 
 const ASK_AGAIN: Duration = Duration::from_millis(100);
@@ -40,7 +40,7 @@ impl Introduction {
         matches!(self, Self::Alone | Self::Over)
     }
 
-    /// The node knows of everything that `peer` holds.
+    /// Records that this node knows of everything that `peer` holds.
     pub fn compared_with(&mut self, peer: NodeId) {
         if let Self::Asking { compared, .. } = self {
             compared.insert(peer);

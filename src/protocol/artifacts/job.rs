@@ -19,7 +19,8 @@ pub struct Staged {
     pub content: Content,
 }
 
-/// Names the transfer or put that a job is for, so that a late result misleads no later one.
+/// Identifies the transfer or put that a job is for, so that a late result is not applied to a
+/// later one.
 pub(super) type Ticket = u64;
 
 /// One step of disk work. Jobs must run in the order in which they were polled.
@@ -39,12 +40,12 @@ impl Job {
 
 #[derive(Debug)]
 pub enum Work {
-    /// Make room to receive this version, in place of any other unfinished one of its name. Keep
-    /// what there is of it already.
+    /// Prepare to receive this version, replacing any other unfinished version of the artifact.
+    /// Keep the chunks of it that are on disk already.
     Begin,
     /// Find which of these chunks are there: [`Outcome::Intact`].
     Scan { chunks: Range<u64> },
-    /// Keep a chunk, unless the proof before it fails: [`Outcome::Corrupt`].
+    /// Write a chunk. If its proof fails, the outcome is [`Outcome::Corrupt`].
     Write { index: u64, span: Bytes },
     /// All chunks are written: make this version the current one.
     Install,

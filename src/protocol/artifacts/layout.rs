@@ -46,7 +46,7 @@ impl Subtree {
 }
 
 impl Layout {
-    /// Far beyond any disk, and small enough that no offset overflows.
+    /// The largest content: more than any disk holds, but small enough that no offset overflows.
     pub const MAX_SIZE: u64 = 1 << 56;
 
     pub fn new(size: u64) -> Self {
@@ -106,7 +106,7 @@ impl Layout {
         siblings
     }
 
-    /// The hash of a chunk that is not the only one.
+    /// The hash of one chunk, for content that has several.
     pub fn hash_leaf(index: u64, data: &[u8]) -> ChainingValue {
         blake3::Hasher::new()
             .set_input_offset(index * CHUNK as u64)

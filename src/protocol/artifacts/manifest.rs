@@ -42,8 +42,8 @@ impl Manifest {
         rank(self) > rank(other)
     }
 
-    /// The same for two manifests of a name exactly when neither supersedes the other. The
-    /// signature's text is left out, because anyone can edit its untrusted comment.
+    /// A hash that is equal for two manifests of one artifact exactly when neither supersedes the
+    /// other. The signature's text is left out, because anyone can edit its untrusted comment.
     pub fn id(&self) -> Hash {
         let mut hasher = blake3::Hasher::new();
         hasher.update(&[self.signature.is_some().into()]);
@@ -72,7 +72,7 @@ impl Manifest {
         }
     }
 
-    /// `None` if no node could have made this.
+    /// `None` if the manifest is invalid.
     pub fn decode(manifest: proto::Manifest) -> Option<Self> {
         let (version, content) = decode_version(&manifest)?;
         let name = manifest.name.parse().ok()?;

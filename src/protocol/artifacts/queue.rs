@@ -1,4 +1,4 @@
-//! The transfers that have yet to get a turn. They have no timers, so they cost nothing meanwhile.
+//! The transfers that are waiting to start. They have no timers, so waiting costs nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -45,7 +45,7 @@ impl Queue {
         self.fetches.values_mut()
     }
 
-    /// It must hold no other of that name.
+    /// The queue must not already hold a transfer of the same artifact.
     pub fn insert(&mut self, fetch: Fetch) {
         let name = fetch.manifest.name.clone();
         self.ranks.insert(rank(&fetch));

@@ -27,7 +27,7 @@ const MAX_COMPARISONS: usize = 3;
 /// How many digests of each kind are remembered.
 const MAX_DIGESTS: usize = 8;
 
-/// How long a change rides on advertisements.
+/// How long advertisements include the manifest of the latest change.
 const RECENT: Duration = Duration::from_secs(10);
 
 /// The state that the reconciler works on.
@@ -42,9 +42,9 @@ pub struct Reconciler {
     advertiser: Advertiser,
     introduction: Introduction,
     comparisons: Vec<Comparison>,
-    /// Digests that stand for something that this node is fetching or has refused.
+    /// Digests of peers that hold a version which this node is fetching or has refused.
     ahead: Digests,
-    /// Digests that stand for nothing that this node lacks.
+    /// Digests of peers that hold nothing which this node lacks.
     behind: Digests,
     latest: Option<(Arc<Manifest>, Time)>,
     /// Nodes that are to get an advertisement outside Trickle's schedule.
@@ -136,7 +136,8 @@ impl Reconciler {
         if unaware && !self.ahead.contains(digest) {
             self.advertiser.hear_inconsistent(now, rng, via);
         } else if !differs && seen.iter().all(|seen| self.ahead.contains(*seen)) {
-            // One that waves away a digest that we have yet to hear does not speak for us.
+            // If the sender lists a digest that is new to this node, its advertisement must not
+            // suppress ours: the node with that digest would not answer it.
             self.advertiser.hear_consistent(via);
         }
         if via == Via::Unicast
@@ -170,8 +171,8 @@ impl Reconciler {
         }
     }
 
-    /// The node holds a new version, and had the digest `before`. `first` says that no one else on
-    /// the link is likely to have it.
+    /// Records that the node holds a new version, and that its digest was `before`. `first` means
+    /// that no other node on the link is likely to have the version.
     pub fn installed(
         &mut self,
         now: Time,
@@ -189,12 +190,13 @@ impl Reconciler {
         }
     }
 
-    /// Nothing is being fetched any more, so the digests that were ahead may no longer be.
+    /// Forgets which digests were ahead. Once all transfers are over, they may no longer be.
     pub fn caught_up(&mut self) {
         self.ahead.0.clear();
     }
 
-    /// The node needs a source. It forgets whom it has compared with, so that they speak again.
+    /// Looks for a source. The node forgets the digests that it has dealt with, so that the peers
+    /// which have them advertise again.
     pub fn search(&mut self, now: Time, rng: &mut Rng, last_source: Option<Neighbour>) {
         (self.ahead, self.behind, self.latest) = Default::default();
         self.comparisons.clear();

@@ -49,7 +49,7 @@ const READ_AHEAD: usize = 2;
 /// How long a new transfer to the group waits for the other receivers to speak.
 const GATHER: Duration = Duration::from_millis(10);
 
-/// The pause between rounds while the ring is busy. They are also of the least size then.
+/// The pause between rounds while the ring is busy. Rounds then also use the smallest burst.
 const YIELD: Duration = Duration::from_millis(10);
 
 const FIRST_ROUND_TRIP: Duration = Duration::from_millis(10);
@@ -79,7 +79,7 @@ struct Transfer {
     round_number: u32,
     burst: usize,
     round_trip: Duration,
-    /// A receiver has said so since the last round began.
+    /// Whether this node or a receiver has found the ring busy since the last round began.
     ring_busy: bool,
 }
 
@@ -98,7 +98,7 @@ struct Round {
     silent: BTreeSet<NodeId>,
     asked: BTreeSet<NodeId>,
     answered: bool,
-    /// Someone lost most of the burst.
+    /// Whether any receiver lost most of the burst.
     congested: bool,
     poll_at: Time,
     poll_again: Backoff,
@@ -115,7 +115,8 @@ impl Server {
         Self { piece_len, transfers: BTreeMap::new() }
     }
 
-    /// A request that there is no room for is ignored: the receiver asks again, or asks another.
+    /// Handles a receiver's request. If too many transfers are running it is ignored, and the
+    /// receiver asks again or tries another source.
     pub fn handle_want(
         &mut self,
         now: Time,
@@ -165,7 +166,7 @@ impl Server {
         }
     }
 
-    /// What is held under this name has changed.
+    /// Ends the transfers of an artifact, because its version here has changed or is damaged.
     pub fn stop_serving(&mut self, name: &ArtifactName) {
         self.transfers.retain(|_, transfer| transfer.manifest.name != *name);
     }
@@ -205,7 +206,7 @@ impl Transfer {
                     self.round_trip = (self.round_trip * 3 + now.since(round.began)) / 4;
                 }
             }
-            // This may have been written before the burst arrived, so ask again.
+            // The request may have been sent before the burst arrived, so poll this receiver.
             Phase::Polling(round) if !known => _ = round.silent.insert(from),
             _ => {}
         }
@@ -292,7 +293,7 @@ impl Transfer {
         });
     }
 
-    /// Has these chunks read, and frees all others.
+    /// Submits reads for these chunks, and frees all other chunks.
     fn read_only(&mut self, indices: &BTreeSet<u64>, effects: &mut Effects) {
         self.chunks.retain(|index, span| span.is_none() || indices.contains(index));
         for &index in indices {

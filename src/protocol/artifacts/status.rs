@@ -1,4 +1,4 @@
-//! How a node, and the fleet, stand with an artifact.
+//! The status of an artifact on one node, and across the fleet.
 
 use std::fmt;
 
@@ -10,7 +10,7 @@ use crate::wire::proto::artifacts::{Report, report};
 /// The longest reason for a refusal that is taken from another node, in characters.
 const MAX_REASON: usize = 160;
 
-/// How one node stands with one artifact.
+/// The status of one artifact on one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Status {
     /// The version that it holds complete, and its content unless it is a tombstone.

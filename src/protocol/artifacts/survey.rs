@@ -1,4 +1,4 @@
-//! Asks the fleet how it stands with an artifact.
+//! Asks every node for the status of an artifact.
 //!
 //! The question floods the link and the overlay. Answers return along the path that it came by,
 //! since a far node may have no route to the asker, and are bundled on the way. Nothing is

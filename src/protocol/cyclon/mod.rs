@@ -32,7 +32,7 @@ use crate::wire::{Destination, Peer};
 /// How many requests a peer may leave unanswered. Together they take half a period.
 const ATTEMPTS: u32 = 4;
 
-/// A node with free slots stops hurrying after this many shuffles that taught it nothing.
+/// A node with free slots stops its extra shuffles after this many have found no new peer.
 const HURRIED_SHUFFLES: u32 = 3;
 
 /// Frames beyond this are dropped, as the network might have dropped them.
@@ -55,7 +55,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The pace of a newcomer.
+    /// The pause between a new node's first searches, and between extra shuffles.
     fn short_pause(&self) -> Duration {
         (self.period / 10).min(Duration::from_millis(50))
     }
@@ -260,8 +260,9 @@ impl Cyclon {
             return;
         }
         self.search.overhear_hello();
-        // The view is a lower bound on how many others hear this. It keeps a sender that hears no
-        // answers, and so keeps asking for more, from drawing one from everybody.
+        // At least as many nodes as are in the view are likely to hear this hello. Limiting the
+        // odds by that keeps a sender that hears no answers, and so asks for ever more, from being
+        // answered by every node.
         let one_in = hello.answer_one_in.max(self.view().len() as u32 / 2);
         if rng.random_ratio(1, one_in) {
             self.request(rng, Some(peer.id), peer.address);
@@ -306,7 +307,8 @@ impl Cyclon {
         entries.iter().filter(is_new).take(self.view.room()).map(|entry| entry.address).collect()
     }
 
-    /// Peers that were news to this node may not know of it either, and there may be more.
+    /// Sends a hello to peers that this node has just learned of, since they may not know of it
+    /// either. Also starts extra shuffles, since there may be more such peers.
     fn greet(&mut self, now: Time, strangers: &[SocketAddr]) {
         for &address in strangers {
             self.send(Destination::Address(address), frames::hello(0));

@@ -21,7 +21,7 @@ const MAX_CONTACTS: usize = 256;
 /// A newcomer cannot know how many hear its hello, so it asks few to answer, and then more.
 const FIRST_ANSWERS_ONE_IN: u32 = 64;
 
-/// A full view means a fleet large enough for someone to answer.
+/// A node with a full view asks few to answer, since its fleet is large enough that someone will.
 const SETTLED_ANSWERS_ONE_IN: u32 = 32;
 
 /// What to send in one round.
@@ -65,7 +65,7 @@ impl Search {
         self.answer_one_in = FIRST_ANSWERS_ONE_IN;
     }
 
-    /// Returns whether any of them is new.
+    /// Replaces the contacts, and returns whether any of them is new.
     pub fn set_contacts(&mut self, contacts: impl IntoIterator<Item = SocketAddr>) -> bool {
         let mut contacts: Vec<_> = contacts.into_iter().take(MAX_CONTACTS).collect();
         contacts.sort_unstable();
@@ -110,7 +110,8 @@ impl Search {
         let (is_alone, is_full) = (view.entries().is_empty(), view.room() == 0);
         let rest = self.settings.period * PERIODS_AT_REST;
         self.pause = if is_alone {
-            // Its seed may start at any moment, and has no way to find this node.
+            // A lone node keeps searching often: its seed may start at any moment, and cannot find
+            // this node by itself.
             (self.pause * 5 / 4).min(self.settings.period)
         } else if is_full {
             rest

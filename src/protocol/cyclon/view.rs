@@ -116,8 +116,8 @@ impl View {
             return;
         }
         if let Ok(slot) = self.find(entry.id) {
-            // The extra period keeps two nodes from holding a dead peer young between them, each
-            // lowering the age that the other has just raised.
+            // Without the extra period, two nodes could keep a dead peer's entry young for ever,
+            // each lowering the age that the other has just raised.
             let age = entry.age.saturating_add(1);
             if age < self.entries[slot].age {
                 self.entries[slot] = Entry { age, ..entry.clone() };

@@ -34,12 +34,14 @@ pub struct Neighbour {
 pub struct Advertiser {
     settings: Settings,
     link: Trickle,
-    /// Never suppressed: that one peer agrees says nothing of what the others have heard.
+    /// The timer for peers beyond the link. It is never suppressed, because agreement with one peer
+    /// says nothing about what the others have heard.
     overlay: Trickle,
     peers: Vec<Neighbour>,
     /// No one on the link has agreed with us since we last advertised there.
     unanswered: bool,
-    /// There has been a change or a disagreement. The short intervals after a start are no news.
+    /// Whether there has been any change or disagreement. Until then, intervals are short only
+    /// because the node has just started, and there is no news to spread.
     stirred: bool,
     due: BTreeSet<Destination>,
     suppressed: u64,
@@ -120,8 +122,9 @@ impl Advertiser {
         let has_turn = self.link.transmit_at().is_some_and(|at| at <= now);
         if self.link.handle_timeout(now, rng) {
             self.due.insert(Destination::Group);
-            // The backstop for multicast that has silently died. While it works, suppression
-            // leaves few nodes to get here; once it does not, all of them do, and they gossip.
+            // Also tell one peer on the link by unicast, in case multicast has silently failed.
+            // While it works, suppression keeps most nodes from getting here. Once it fails they
+            // all do, and the news spreads by gossip.
             if self.unanswered || self.link.is_at_rest() {
                 self.pick_peers(rng, true, 1);
             }

@@ -20,7 +20,7 @@ pub struct Graph {
     pub dead_entries: usize,
 }
 
-/// As in the Cyclon paper, only the in-degree heeds the direction of links.
+/// Measures of a graph. As in the Cyclon paper, all but the in-degree treat links as undirected.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Shape {
     /// The share of a node's pairs of neighbours that are neighbours themselves.

@@ -24,7 +24,8 @@ impl Paths {
         Self::new(&manifest.id().to_hex())
     }
 
-    /// A failure only wastes space until the next start, so it is not passed on.
+    /// Removes both files. An error is only logged, since it just wastes space until the next
+    /// start.
     pub fn remove(&self, disk: &impl Disk) {
         remove_file(disk, &self.data);
         remove_file(disk, &self.tree);
@@ -134,7 +135,7 @@ pub struct Unsynced(u32);
 impl Unsynced {
     const MAX_CHUNKS: u32 = 64;
 
-    /// A chunk has been written. Returns whether to sync now.
+    /// Counts a chunk that has been written, and returns whether to sync now.
     pub fn add_chunk(&mut self) -> bool {
         self.0 = (self.0 + 1) % Self::MAX_CHUNKS;
         self.0 == 0

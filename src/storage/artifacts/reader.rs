@@ -31,7 +31,7 @@ impl<F: File> Reader<F> {
         &self.manifest
     }
 
-    /// A verified chunk, or `None` if it has rotted.
+    /// A verified chunk, or `None` if it is corrupt.
     pub fn chunk(&self, index: u64) -> io::Result<Option<Bytes>> {
         let span = self.files.read(self.hash, index)?;
         Ok(span.map(|span| Bytes::from(span).slice(self.manifest.layout().proof_len()..)))

@@ -11,9 +11,9 @@ const SMALL: u64 = 256 << 10;
 
 #[derive(Debug, Default)]
 pub struct Room {
-    /// What the log and the outbox may come to.
+    /// How many bytes the log and the outbox may grow to, together.
     pub promised: u64,
-    /// What must stay free, as of the start of the latest transfer.
+    /// How many bytes must stay free, as measured when the latest transfer began.
     floor: u64,
 }
 
@@ -37,7 +37,7 @@ impl Room {
         self.check(disk, size, more)
     }
 
-    /// Fails unless content of `size` bytes may take `more` of them.
+    /// Fails unless `more` bytes may be written for content whose whole size is `size`.
     pub fn check(&self, disk: &impl Disk, size: u64, more: u64) -> io::Result<()> {
         if size <= SMALL || disk.free()? >= self.floor.saturating_add(more) {
             return Ok(());

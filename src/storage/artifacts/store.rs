@@ -143,7 +143,8 @@ impl<D: Disk> Store<D> {
         pending.filter_map(Entry::intact).cloned().collect()
     }
 
-    /// The hook has finished for this version. If a newer one has come since, its mark stays.
+    /// Records that the hook has finished for this version. If a newer version has arrived since,
+    /// the hook stays pending for that one.
     pub fn clear_hook(&mut self, manifest: &Manifest) -> io::Result<()> {
         let entry = self.entry(&manifest.name);
         if !entry.hook_pending || entry.record.current.as_deref() != Some(manifest) {
@@ -163,7 +164,7 @@ impl<D: Disk> Store<D> {
         self.staging.write(&self.disk, &self.room, id, bytes)
     }
 
-    /// All of the content is written. It stays until it is committed, discarded or swept.
+    /// Ends the writing of staged content. It stays until it is committed, discarded or swept.
     pub fn finish_stage(&mut self, id: StageId) -> Result<Staged, StageError> {
         self.staging.finish(&self.disk, id)
     }
@@ -201,7 +202,7 @@ impl<D: Disk> Store<D> {
         let mut entry = self.entry(&manifest.name);
         let other = entry.record.partial.replace(manifest.clone());
         if let Some(other) = other.filter(|other| other.id() != manifest.id()) {
-            // First, as it may be what fills the disk.
+            // Remove the old version first, since it may be what fills the disk.
             Paths::of(&other).remove(&self.disk);
         }
         if manifest.content.is_some() {
@@ -214,7 +215,7 @@ impl<D: Disk> Store<D> {
             // This syncs the directory, and so the names of the new files too.
             return self.save(&manifest.name, entry);
         }
-        // A single chunk is fetched again sooner than a record is synced.
+        // The record is not saved: fetching one chunk again after a crash costs less than a sync.
         self.entries.insert(manifest.name.clone(), entry);
         Ok(())
     }
@@ -292,12 +293,14 @@ impl<D: Disk> Store<D> {
         Ok(Outcome::Corrupt)
     }
 
-    /// After a failed sync the chunks still read back but may never reach the medium, so they go.
+    /// Syncs the content, and removes it if that fails. After a failed sync the chunks still read
+    /// back from the cache, but may never reach the disk.
     fn sync(&self, manifest: &Manifest, files: &content::Files<D::File>) -> io::Result<()> {
         files.sync().inspect_err(|_| Paths::of(manifest).remove(&self.disk))
     }
 
-    /// The content, if any, is synced and in its place.
+    /// Makes this version the current one. Its content, if any, must be synced and at its final
+    /// path.
     fn make_current(&mut self, manifest: &Arc<Manifest>) -> io::Result<()> {
         if manifest.content.is_some() {
             self.disk.sync_dir(DIR)?;
@@ -322,7 +325,8 @@ impl<D: Disk> Store<D> {
         Ok(())
     }
 
-    /// Waits for the first artifact, so that a node can start on a full disk.
+    /// Creates the directory. This is put off until the first artifact, so that a node can start on
+    /// a full disk.
     fn create_dir(&mut self) -> io::Result<()> {
         if !self.has_dir {
             self.disk.create_dir(DIR)?;
@@ -333,8 +337,8 @@ impl<D: Disk> Store<D> {
     }
 }
 
-/// Whether the files are there at the right size. Reading gigabytes would delay the start, so rot
-/// within them is found when they are served.
+/// Whether the files exist at the right size. Reading gigabytes would delay the start, so corrupt
+/// chunks are found only when they are served.
 fn looks_whole(disk: &impl Disk, manifest: &Manifest) -> io::Result<bool> {
     let Some(content) = manifest.content else { return Ok(true) };
     match Paths::of(manifest).open(disk, manifest.layout()) {

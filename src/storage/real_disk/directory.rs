@@ -26,8 +26,8 @@ pub struct Changed(PathBuf);
 pub struct Directory {
     path: PathBuf,
     handle: fs::File,
-    /// Whoever empties the directory or restores a backup into it changes this file, while the
-    /// directory stays the same. `None` until there is a log.
+    /// Emptying the directory, or restoring a backup into it, changes this file but not the
+    /// directory's inode. `None` until there is a log.
     manifest: Mutex<Option<Manifest>>,
     changed: OnceLock<Changed>,
 }
@@ -37,7 +37,7 @@ pub struct Directory {
 struct Manifest {
     /// Held open, so that its inode number cannot pass to a file that takes its place.
     file: fs::File,
-    /// Shows a write in place, as by `cp`. A change of owner or mode leaves it alone.
+    /// Reveals an overwrite in place, as by `cp`. A change of owner or mode does not affect it.
     modified: SystemTime,
 }
 
@@ -62,14 +62,14 @@ impl Directory {
         Ok(Self { path, handle, manifest, changed: OnceLock::new() })
     }
 
-    /// What paths are resolved from, unless the directory has changed. A call that goes through it
-    /// reaches this directory even if another takes its place just after the check.
+    /// The handle to resolve paths from, or an error if the directory has changed. A call that uses
+    /// it reaches this directory even if another takes its place just after the check.
     pub fn handle(&self) -> io::Result<BorrowedFd<'_>> {
         self.check(&self.manifest())?;
         Ok(self.handle.as_fd())
     }
 
-    /// Renames or removes `paths` by means of `change`, which is then not taken for another's doing.
+    /// Runs `change`, which renames or removes `paths`, without mistaking it for an outside change.
     pub fn change_names(
         &self,
         paths: &[&str],
@@ -97,7 +97,7 @@ impl Directory {
 
     /// Looks for a change, and returns the first that was ever seen.
     pub fn changed(&self) -> Option<Changed> {
-        // Any other error is a fault of the disk, which its users report and outlast.
+        // Any other error is a disk fault, which the stores report and retry themselves.
         self.check(&self.manifest()).ok();
         self.changed.get().cloned()
     }

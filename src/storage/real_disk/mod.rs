@@ -174,7 +174,7 @@ impl File for RealFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        // A backup may have been copied into this very file.
+        // Check the directory first, since a backup may have been copied over this very file.
         self.directory.handle()?;
         self.file.write_all_at(bytes, offset)
     }

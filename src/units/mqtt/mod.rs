@@ -1,7 +1,7 @@
 //! One connection to an MQTT broker, for all of a node's units.
 //!
-//! Each connection has a clean session and a client of its own, so nothing is ever sent again behind
-//! the governor's back, after its lease may have run out.
+//! Each connection has a clean session and its own client, so the MQTT library never resends an
+//! order by itself, perhaps after the governor's lease has run out.
 
 mod clip;
 
@@ -31,12 +31,13 @@ use crate::model::{Backoff, Filter};
 const RECONNECT: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEP_ALIVE_SECONDS: u16 = 10;
-/// With the longest topic, this still leaves a payload that is seen to be too long.
+/// Packets are cut to this size. Even with the longest topic, the payload that is left is over
+/// `MAX_RAW`, and so is refused as too long.
 const MAX_PACKET: usize = MAX_RAW + 2 * (u16::MAX as usize);
 /// Each action unit has one order under way at most.
 const MAX_ORDERS: usize = MAX_UNITS;
 
-/// The way to publish.
+/// A handle for publishing through the [`Session`].
 #[derive(Clone)]
 pub struct Broker(mpsc::Sender<Order>);
 
@@ -108,7 +109,7 @@ impl Session {
             }
             let pause = backoff.pause();
             let retry_at = Instant::now() + pause;
-            // Dropping an order fails it, and its retry is then the governor's to time.
+            // Orders fail while there is no connection, so that the governor decides when to retry.
             let refuse = async { while self.orders.recv().await.is_some() {} };
             tokio::join!(sleep_until(retry_at), timeout(pause, refuse)).1.ok();
         }
@@ -226,7 +227,7 @@ fn broadest<'a>(filters: impl Iterator<Item = &'a Filter>) -> Vec<&'a Filter> {
     kept
 }
 
-/// Publishes orders. One that is given up on ends the connection, so that it cannot arrive late.
+/// Publishes orders. Abandoning an order ends the connection, so that the order cannot arrive late.
 async fn send_orders(
     client: &AsyncClient,
     orders: &mut mpsc::Receiver<Order>,

@@ -16,7 +16,7 @@ use crate::verify::{Diagram, Explain, Walk};
 /// A unit, and its view.
 type Holder = (usize, Row);
 
-/// Clones share what has been learned of the machine.
+/// The model. Its clones share their cached results of running the state machine.
 #[derive(Clone)]
 pub struct Shuffling {
     bounds: Bounds,

@@ -19,7 +19,7 @@ pub const PATIENCE: usize = 8;
 /// A frame, and the unit that it is for.
 pub type Sent = (usize, Frame);
 
-/// Each call takes the seed of the random choices in it.
+/// One node. Each method takes the seed for the random choices that it makes.
 #[derive(Clone)]
 pub struct Unit {
     pub index: usize,
@@ -37,7 +37,8 @@ impl Unit {
         let view = view(index, view_size, entries);
         let machine = Cyclon::with_view(settings, view, Time::ZERO + settings.period);
         let mut unit = Self { index, machine, now: Time::ZERO, lost: None };
-        // A lost peer is lost again, so that the machine remembers of it what it really would.
+        // Let the lost peer time out again, so that the state machine remembers it as it really
+        // would.
         for _ in 0..PATIENCE {
             if unit.lost != row.lost() {
                 unit.fire(0);

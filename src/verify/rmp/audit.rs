@@ -10,9 +10,10 @@ use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::{Body, Entry, Rmp};
 use crate::wire::proto::rmp::{Frame, frame::Kind};
 
-/// How long after a cue or a fault the goal may take: twice the longest back-off, a joiner's.
+/// How long after a cue or a fault the goal may take: twice the longest back-off, which is that of
+/// a node that is trying to join.
 pub const HORIZON: Duration = FAIL_AFTER.saturating_mul(200);
-/// A run that misses its goal is in deadlock if no site has changed its mode or log for so long.
+/// A run that misses its goal is in deadlock if no node has changed its mode or log for so long.
 const STANDSTILL: Duration = HORIZON.checked_div(2).unwrap();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +21,8 @@ pub enum Property {
     OneOrder,
     OneToken,
     NothingLost,
-    /// Reformation would otherwise hide a site that sits on the token.
+    /// The token is lost only in a crash or an isolation. Without this check, reformation would
+    /// hide a node that never passes the token on.
     TokenSurvives,
     LeaverWaits,
     NoDeadlock,
@@ -47,12 +49,13 @@ pub struct Audit {
     pub violation: Option<(Property, String)>,
     /// The goal was not reached in time.
     pub gave_up: bool,
-    /// What any site has committed, and the epoch in which the first one did.
+    /// The entries that any node has committed, each with the epoch in which it was first
+    /// committed.
     committed: Vec<(Entry, Epoch)>,
     /// Who sent the Ack with each timestamp, and the last seq that it ordered.
     acks: BTreeMap<(Epoch, u64), (usize, u64)>,
     token_excused: bool,
-    /// Each site's mode, head and committed mark, and when one of them last changed.
+    /// Each node's mode, head and committed mark, and when one of them last changed.
     seen: [Option<(Mode, Position, Seq)>; SITES],
     changed: Time,
     /// Lets a test see past the violation that comes first.
@@ -81,7 +84,7 @@ impl Audit {
         self.violation.get_or_insert((property, seen));
     }
 
-    /// Something has happened that may cost the ring its token.
+    /// Allows the token to be lost from now on, because a node has crashed or been isolated.
     pub fn excuse_token(&mut self) {
         self.token_excused = true;
     }
@@ -96,7 +99,7 @@ impl Audit {
     }
 
     pub fn check_frame(&mut self, site: usize, frame: &Frame) {
-        // Other sites send copies of an Ack as repairs.
+        // Other nodes send copies of an Ack as repairs.
         let Some(Kind::Ack(ack)) = &frame.kind else { return };
         let (key, sent) = ((ack.epoch.into(), ack.timestamp), (site, ack.last));
         if ack.from == node_id(site).0 && *self.acks.entry(key).or_insert(sent) != sent {
@@ -104,7 +107,7 @@ impl Audit {
         }
     }
 
-    /// Checks a site that has just acted, and has `confirmed` messages at these seqs.
+    /// Checks a node that has just acted, and has `confirmed` messages at these seqs.
     pub fn check_site(&mut self, now: Time, sites: &[Site], site: usize, confirmed: &[Seq]) {
         let Some(Process { rmp, .. }) = sites[site].process.as_deref() else { return };
         let (head, committed) = (rmp.head(), rmp.committed());
@@ -181,11 +184,11 @@ impl Audit {
         }
     }
 
-    /// A site that was told to go does so now.
+    /// Checks a node that was told to leave or stop, at the moment when it goes.
     pub fn check_departure(&mut self, sites: &[Site], site: usize) {
         let Some(leaver) = sites[site].process.as_deref() else { return };
         if leaver.intent == Intent::Stop && leaver.rmp.mode() == Mode::Reforming {
-            // It waits only for a ring that it can hear.
+            // A stopping node need not wait for a ring that it cannot hear.
             return;
         }
         let lists = leaver.rmp.entries().filter_map(|entry| match &entry.body {
@@ -195,7 +198,7 @@ impl Audit {
         let since_joining = lists.skip_while(|(_, list)| !list.members.contains(&leaver.member()));
         let mut without = since_joining.filter(|(_, list)| !list.in_ring(leaver.peer.id));
         let Some((farewell, list)) = without.next() else { return };
-        // A site that has restarted or been dropped is no longer waited for, and in a later epoch the
+        // A node that has restarted or been dropped is no longer waited for, and in a later epoch the
         // list itself may be void.
         let remains = |other: &&Process| {
             [list, leaver.rmp.list()].iter().all(|list| list.members.contains(&other.member()))

@@ -17,7 +17,7 @@ use crate::wire::proto::rmp::frame::Kind;
 /// How many steps are drawn after a cue or a fault, and before the end or of a cycle.
 const CONTEXT: usize = 30;
 
-/// One step, and what the sites looked like after it.
+/// One step, and what the nodes looked like after it.
 struct Moment {
     time: Time,
     marks: Vec<Mark>,
@@ -30,7 +30,7 @@ enum Mark {
     Note(usize, String),
 }
 
-/// A running site without its clock and its counters, which never repeat.
+/// A running node without its clock and its counters, which never repeat.
 #[derive(Clone, PartialEq, Eq)]
 struct Outline {
     mode: Mode,
@@ -73,8 +73,9 @@ pub fn draw(mut world: World, actions: &[Action]) -> Diagram {
     diagram
 }
 
-/// Moments after the last disturbance that lead from an outline back to it. A cycle of rings says
-/// more than one of modes, which any moving token makes.
+/// Finds a cycle: moments after the last disturbance that return to the outlines that they began
+/// with. A cycle of ring members is preferred to one of modes, since any moving token cycles
+/// through modes.
 fn find_cycle(moments: &[Moment]) -> Option<Range<usize>> {
     let first = moments.iter().rposition(|moment| moment.disturbs).unwrap_or(0);
     let rings = |moment: &Moment| {
@@ -85,8 +86,8 @@ fn find_cycle(moments: &[Moment]) -> Option<Range<usize>> {
     Some(first + cycle.start..first + cycle.end)
 }
 
-/// What follows the first key that is left and comes back, and that is still seen in the second
-/// half, up to and including its return.
+/// Finds the first key that changes, comes back, and still occurs in the second half of `keys`.
+/// Returns the indices from its change up to and including its return.
 fn recurrence<K: PartialEq>(keys: &[K]) -> Option<Range<usize>> {
     let mut changes = (1..keys.len()).filter(|&index| keys[index - 1] != keys[index]);
     changes.find_map(|left| {

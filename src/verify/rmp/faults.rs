@@ -13,9 +13,9 @@ pub enum Fault {
     Duplicate(Span),
     /// The frame or the sync comes later.
     Delay(Span),
-    /// The site whose step is next loses its power, and with it all that is not synced.
+    /// The node whose step is next loses its power, and with it all that is not synced.
     Crash(Span),
-    /// That site hears no one for a long span, and no one hears it.
+    /// That node hears no one for a long span, and no one hears it.
     Isolate,
     /// The script's next cue does not wait for the ring to come to rest.
     EarlyCue,

@@ -1,7 +1,7 @@
-//! Three real RMP sites on virtual time, with a bounded number of faults.
+//! Three real RMP nodes on virtual time, with a bounded number of faults.
 //!
 //! Without faults a run is deterministic. Each fault can strike at each step, so the search is a
-//! tree whose branches are the ways to place them. A site's clock never repeats, and so no two
+//! tree whose branches are the ways to place them. A node's clock never repeats, and so no two
 //! branches meet again.
 
 mod audit;
@@ -34,7 +34,7 @@ pub struct Bounds {
     pub budget: Budget,
     /// How long the goal must hold for a run to end well.
     pub calm: Duration,
-    /// Decides the sites' random waits.
+    /// Decides the nodes' random waits.
     pub seed: u64,
     pub max_states: Option<u64>,
 }
@@ -59,7 +59,7 @@ pub struct State {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// What the schedule has next.
+    /// The next scheduled step, with no fault.
     Step,
     Strike(Fault),
     /// All the remaining steps, once no fault is possible. It spares a copy of the world for each.
@@ -67,7 +67,7 @@ pub enum Action {
 }
 
 impl State {
-    /// What determines the world.
+    /// Identifies the state: the world follows from its start, its faults and its number of steps.
     fn key(&self) -> (usize, &[(u64, Fault)], u64) {
         (self.start, &self.faults, self.world.steps)
     }

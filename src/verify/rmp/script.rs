@@ -1,4 +1,4 @@
-//! What the sites' users do.
+//! What the nodes' users do.
 
 use std::fmt;
 
@@ -23,7 +23,7 @@ pub enum Script {
 /// One way through a script.
 #[derive(Debug)]
 pub struct Plan {
-    /// So many sites have founded the ring before the run begins.
+    /// How many nodes have founded the ring before the run begins.
     pub founders: usize,
     /// Whether C hears nothing but what A sends to it alone.
     pub far: bool,
@@ -35,7 +35,7 @@ pub struct Plan {
 pub enum Deed {
     Start,
     Publish,
-    /// `redy ring leave`, after which the site is switched off.
+    /// `redy ring leave`, after which the node is switched off.
     Leave,
     /// SIGTERM.
     Stop,

@@ -1,4 +1,4 @@
-//! The sites, what is on its way to them, and the schedule by which they take turns.
+//! The nodes, what is on its way to them, and the schedule by which they take turns.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +16,9 @@ use crate::wire::{Destination, Peer};
 
 const LATENCY: Duration = Duration::from_micros(100);
 const SYNC_TIME: Duration = Duration::from_micros(250);
-/// How long the ring rests before a cue, in which the token parks.
+/// How long the ring rests before a cue, which is long enough for the token to park.
 const PAUSE: Duration = Duration::from_millis(10);
-/// Faults go on for so long after the last cue's goal is reached, which includes a heartbeat.
+/// How long faults can still strike after the last cue's goal is reached. It includes a heartbeat.
 const AFTERMATH: Duration = FAIL_AFTER.saturating_mul(5).checked_div(2).unwrap();
 /// Ends a run that spins without letting time pass.
 const MAX_STEPS: u64 = 1_000_000;
@@ -99,7 +99,8 @@ impl World {
         self.has_rested(AFTERMATH)
     }
 
-    /// When the next step is, and what it is unless it heads the agenda.
+    /// The time of the next step, and the step itself if it is a timer or a cue. Otherwise it is
+    /// the first on the agenda.
     fn next(&self) -> Option<(Time, Option<Step>)> {
         let planned = self.agenda.first().map(|(time, _)| (time, None));
         let timers = self.sites.iter().enumerate().filter_map(|(index, site)| {
@@ -158,7 +159,7 @@ impl World {
         }
     }
 
-    /// Says whether the step still takes place.
+    /// Applies a fault to a step, and returns whether the step still takes place.
     fn strike(&mut self, fault: Fault, step: &Step) -> bool {
         (self.disturbed, self.rest) = (self.now, None);
         let site = || step.site().expect("only a site's step suffers this");
@@ -260,7 +261,7 @@ impl World {
         self.plan.far && site == C
     }
 
-    /// The goal: every site that runs has a quorum, has committed the same whole log, and is a member
+    /// The goal: every node that runs has a quorum, has committed the same whole log, and is a member
     /// unless it is far. No message, departure or fault is outstanding.
     fn goal(&self) -> Option<(Position, Epoch)> {
         let sites = self.sites.iter().enumerate();

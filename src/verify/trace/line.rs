@@ -18,7 +18,8 @@ pub struct Line {
 }
 
 impl Line {
-    /// Nothing, for a line about something else. It may have a prefix, as from journald or Docker.
+    /// Parses a line of the log, or returns `None` if it is not a transition. The line may have a
+    /// prefix, as from journald or Docker.
     pub fn parse(text: &str) -> Option<serde_json::Result<Self>> {
         if text.contains(&format!("\"target\":\"{TRACE_TARGET}\"")) {
             return Some(serde_json::from_str(&text[text.find('{')?..]));

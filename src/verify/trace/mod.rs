@@ -1,4 +1,4 @@
-//! Holds the transitions that real daemons logged against the mode table.
+//! Checks the transitions that real daemons logged against the mode table.
 
 mod line;
 mod table;
@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use self::line::Line;
 pub use self::table::{ModeTable, Ruling, Situation, mode_table};
 
-/// The mode in which a site starts.
+/// The mode in which a node starts.
 const FIRST_MODE: &str = "Reforming";
 
 pub struct TraceCheck {

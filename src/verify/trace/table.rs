@@ -5,7 +5,7 @@ use std::fmt;
 
 const PAGE: &str = include_str!("../../../docs/rmp.md");
 
-/// A mode, and what befalls a site in it.
+/// A mode, and an event that occurs in it under some condition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Situation<'a> {
     pub mode: &'a str,

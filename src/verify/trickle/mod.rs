@@ -28,7 +28,7 @@ pub use self::topology::{GATEWAY, Topology};
 use super::{Order, Report, Route, WrongRoute};
 use crate::protocol::trickle::Settings;
 
-/// Imin. Its second half then has a whole tick for each of the paper's four choices of t.
+/// Imin, in ticks. Its second half has a whole tick for each of the paper's four choices of t.
 const TICKS_IN_IMIN: u32 = 8;
 
 /// What an inconsistency does when the interval is Imin already.

@@ -24,7 +24,7 @@ pub enum Monitor {
         since: Option<Time>,
     },
     Figure7(Figure7),
-    /// No single state shows it; see [`super::starvation`].
+    /// Starvation cannot be seen in a single state; see [`super::starvation`].
     Starved,
 }
 
@@ -45,7 +45,7 @@ impl Monitor {
         }
     }
 
-    /// `network` is as `effect` at `node` has left it.
+    /// Takes note of `effect` at `node`. `network` is the state after it.
     pub fn observe(&mut self, scenario: &Scenario, network: &Network, node: usize, effect: Effect) {
         match self {
             Self::Updated | Self::Starved => {}
@@ -73,7 +73,7 @@ impl Monitor {
         }
     }
 
-    /// Whether no way of going on can satisfy it.
+    /// Whether no continuation of the run can satisfy the property.
     pub fn is_hopeless(&self, scenario: &Scenario, network: &Network) -> bool {
         let has_strayed = |Figure7(parts): &Figure7| parts.iter().any(|it| it.1 == Part::Strayed);
         match self {

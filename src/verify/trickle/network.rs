@@ -1,5 +1,6 @@
-//! The paper's network round the daemon's timer: nodes that start at any time, and a queue in front
-//! of each. Time is continuous here, so that a solver's answer runs on the same code as a search.
+//! The paper's network, built around the daemon's timer: nodes that start at any time, each with a
+//! queue of messages. Time is continuous here, so that a solver's answer runs on the same code as a
+//! search.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -38,7 +39,7 @@ pub enum Input {
 pub enum Effect {
     Started,
     Published,
-    /// The node `held` that version until then.
+    /// The node received `version`, and had `held` until then.
     Heard {
         from: usize,
         version: Version,

@@ -160,8 +160,9 @@ impl Search<'_> {
     }
 }
 
-/// From a random state on, lets each node always choose t alike, and handle all inputs at once.
-/// Such a run soon either updates the node or repeats itself, and then its moves are returned.
+/// Runs from a random state, with each node always making the same choice of t and handling its
+/// inputs at once. Such a run soon updates the watched node or repeats itself. Returns the moves if
+/// it repeats.
 fn keep_habits(model: &Ticked, rng: &mut Rng, passed: &mut u64) -> Option<Vec<Move>> {
     let scenario = &model.0;
     let Walker { mut run, mut moves, .. } = walk_until_behind(scenario, rng)?;

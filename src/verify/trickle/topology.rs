@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-/// Beyond this no search gets anywhere.
+/// The most nodes in a topology. A search of more would not finish.
 pub const MAX_NODES: usize = 32;
 
 /// The node that is given the new version.

@@ -63,7 +63,7 @@ fn weight(next: &Move) -> u32 {
 pub struct Found {
     pub route: Option<Route>,
     pub walks: u32,
-    /// Counting a state each time that it was passed.
+    /// How many states were visited, counting repeats.
     pub states: u64,
 }
 

@@ -33,7 +33,8 @@ const MULTICAST_SILENCE: Duration = Duration::from_secs(300);
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub cluster: String,
-    /// The first seals and all open. With none, anyone can read and forge datagrams.
+    /// Datagrams are sealed with the first key, and opened with any. With no key, anyone can read
+    /// and forge them.
     pub keys: Vec<Key>,
     /// The largest UDP payload to send, from [`MIN_MTU`] to [`MAX_MTU`].
     pub mtu: usize,
@@ -73,7 +74,8 @@ pub struct Link {
 
     peers: Peers,
     strangers: Strangers,
-    /// Since when no accepted datagram has been forgotten.
+    /// The start, or the last eviction of a peer. The replay windows cover every datagram that was
+    /// accepted since then.
     remembering_since: Time,
     /// The other voters.
     voters: BTreeMap<NodeId, Option<SocketAddr>>,
@@ -127,7 +129,8 @@ impl Link {
         self.keyring = Keyring::new(&self.settings.cluster, keys);
     }
 
-    /// As in a datagram's header, and so no secret. The first is that of the sealing key.
+    /// The ids of the keys, the sealing key's first. They are not secret: each datagram's header
+    /// has one.
     pub fn key_ids(&self) -> Vec<u32> {
         self.keyring.ids().collect()
     }
@@ -184,12 +187,14 @@ impl Link {
         self.incidents.warnings(now).chain(self.copying_warning(now)).chain(not_hearing).collect()
     }
 
-    /// Why this node must stop, once it has met a twin with a better claim.
+    /// Why this node must stop, if it has met a node with the same id or name that takes
+    /// precedence.
     pub fn fatal(&self) -> Option<&Warning> {
         self.fatal.as_ref()
     }
 
-    /// A warning's text. A node that cannot be understood is named, if one is known at its address.
+    /// A warning's text. If it is about datagrams that cannot be opened, it names the node that is
+    /// known at their address, if there is one.
     pub fn describe(&self, warning: &Warning) -> String {
         let name = warning.refused().and_then(|address| {
             let met = self.peers.last_at(address).map(|peer| &peer.name);

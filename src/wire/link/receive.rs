@@ -95,7 +95,8 @@ impl Link {
         self.compare(now, from, &session, response.voter);
         self.introduce(now, &session);
         if let Some(evicted) = self.peers.insert(session) {
-            // Its datagrams could now be replayed, so no earlier floor may be accepted for it.
+            // The evicted peer's replay window is gone, so a new handshake must not admit datagrams
+            // from before now.
             self.remembering_since = now;
             self.stats.dropped.unproven += self.strangers.remove(evicted).len() as u64;
             self.stats.peers_evicted += 1;
@@ -141,7 +142,8 @@ impl Link {
         };
         let new = session.accept(now, from, counter);
         let peer = session.peer.clone();
-        // Whichever of a multicast and its copy comes second still tells how it came.
+        // The second of a multicast and its copy is a duplicate, but still shows whether multicast
+        // arrives.
         let notice = match via {
             _ if !flags.contains(Flags::GROUP) => None,
             Via::Multicast => {
@@ -219,7 +221,8 @@ impl Link {
     fn notify(&mut self, now: Time, sender: NodeId, notice: Notice) {
         let mut nodes = vec![sender];
         if matches!(notice, Notice::Lost | Notice::Late) {
-            // The fault is usually near us, and the ring needs every voter's frames at once.
+            // The fault is usually at our end, and the ring needs every voter's frames at once. So
+            // ask the other voters for copies too.
             nodes.extend(self.voters.keys().filter(|voter| {
                 self.peers.get_mut(**voter).is_none_or(|it| match notice {
                     Notice::Late => it.reception.presume_late(now),

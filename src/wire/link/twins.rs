@@ -26,7 +26,8 @@ impl Link {
         }
     }
 
-    /// Twins that start within a round trip of each other both seem to be the first.
+    /// Handles a twin's claim that it stays. Twins that start within a round trip of each other
+    /// each seem to be the first, so the lower boot id wins.
     pub(super) fn handle_stay(&mut self, now: Time, from: SocketAddr, peer: &Peer) {
         let clash = self.clash(from, peer, peer.boot < self.boot);
         if let Some(warning) = clash.filter(Warning::is_fatal) {
@@ -47,11 +48,13 @@ impl Link {
         })
     }
 
-    /// Tells the known nodes that a newcomer resembles where it is, since twins on different links
-    /// may never meet otherwise. Usually these are its own earlier runs, and no one listens.
+    /// Sends a new peer's address to the known nodes that have its id or name, since twins on
+    /// different links might never meet otherwise. Usually those are the peer's own earlier runs,
+    /// and nothing receives the introduction.
     pub(super) fn introduce(&mut self, now: Time, new: &Session) {
         let resembles = |known: &&Session| match known.peer.id == new.peer.id {
-            // The one that is told takes its place back, so they must not both be.
+            // A twin that is told proves itself again, and becomes the node's latest boot. So only
+            // the older twin is told, or the two would keep displacing each other.
             true => known.uptime(now) > new.uptime(now),
             false => known.peer.name == new.peer.name,
         };
@@ -62,8 +65,9 @@ impl Link {
         }
     }
 
-    /// Any datagram makes a node challenge a boot that it does not trust. So the twin meets this
-    /// node, and the introducer finds that this node has not been succeeded by it.
+    /// Sends an empty handshake to the twin and to the introducer, since any datagram makes a node
+    /// challenge a boot that it does not trust. The twin then meets this node, and the introducer
+    /// learns that this node still runs.
     pub(super) fn handle_introduction(&mut self, from: SocketAddr, introduction: &Introduction) {
         for to in decode_address(&introduction.address).into_iter().chain([from]) {
             self.send_control(Destination::Address(to), Control::Handshake(Handshake::default()));

@@ -21,7 +21,7 @@ use crate::wire::proto::artifacts::{Claim, Piece, Poll, Want};
 /// With this many chunks waiting for the disk, polls go unanswered, which holds the source back.
 const BUSY_WRITES: usize = 8;
 
-/// With this many, pieces are dropped: the source has gone on without us.
+/// With this many chunks waiting, pieces are dropped: the source has stopped waiting for this node.
 const MAX_WRITES: usize = 24;
 
 /// How many chunks one job looks for on resuming, so that other jobs get a turn.
@@ -33,7 +33,8 @@ const ASK_AGAIN: Duration = Duration::from_millis(150);
 /// How long to wait before asking again once the source has us on its list.
 const ASK_AGAIN_POLLED: Duration = Duration::from_millis(500);
 
-/// How long a source may be of no use. Longer than it waits for a slow receiver.
+/// How long a source may send nothing useful before it is dropped. This is longer than a source
+/// waits for a slow receiver.
 const STALL: Duration = Duration::from_secs(2);
 
 const CLAIM_EVERY: Duration = Duration::from_millis(500);
@@ -43,7 +44,7 @@ const DISK_RETRY: Backoff = Backoff::new(Duration::from_secs(5), Duration::from_
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
-    /// Nothing has been asked of the disk. With `resume`, it may hold chunks already.
+    /// No disk job has been submitted yet. With `resume`, the disk may already hold some chunks.
     New {
         resume: bool,
     },
@@ -68,7 +69,7 @@ pub struct Fetch {
     pub ticket: Ticket,
     phase: Phase,
     assembly: Assembly,
-    /// Chunks that are with the disk.
+    /// How many chunks are waiting to be written.
     writes: usize,
     /// Nodes that hold this version. The first is the one in use.
     sources: Vec<Neighbour>,
@@ -81,7 +82,7 @@ pub struct Fetch {
     abandon_at: Option<Time>,
     /// When to renew our claim to fetch this for the link, and how much we had at the last one.
     claimed: Option<(Time, u64)>,
-    /// Another node on the link has claimed it.
+    /// Until when this node leaves the fetching to another on the link, which has claimed it.
     deferred_until: Option<Time>,
     disk_retry: Backoff,
     disk_error: Option<String>,
@@ -129,13 +130,13 @@ impl Fetch {
         self.abandon_at.is_some_and(|at| at <= now)
     }
 
-    /// Whether it would make use of a turn.
+    /// Whether the transfer could make progress if it were run.
     pub fn can_run(&self) -> bool {
         let deferred = self.deferred_until.is_some() && !self.is_multicast();
         !self.sources.is_empty() && !deferred && !matches!(self.phase, Phase::Failed { .. })
     }
 
-    /// It is this transfer's turn.
+    /// Starts or resumes the transfer.
     pub fn run(&mut self, now: Time, effects: &mut Effects) {
         if let Phase::New { resume } = self.phase {
             if effects.has_backlog() {
@@ -206,7 +207,7 @@ impl Fetch {
                 if outcome == Outcome::Corrupt {
                     warn!(artifact = %self.manifest.name, index, "a chunk failed its proof");
                     self.assembly.reject(index);
-                    // The source checks what it reads, so this one is broken or lying.
+                    // A source verifies what it reads, so this source is faulty or malicious.
                     if let Phase::Receiving { stall_at, .. } = &mut self.phase {
                         *stall_at = now;
                     }
@@ -299,7 +300,8 @@ impl Fetch {
         }
     }
 
-    /// Forgets what it believed to be on disk. The next attempt looks for itself.
+    /// Handles a disk error. The transfer forgets which chunks it has, and its next attempt scans
+    /// the disk for them.
     fn fail(&mut self, now: Time, error: &std::io::Error) {
         warn!(artifact = %self.manifest.name, %error, "cannot store an artifact; will try again");
         self.phase = Phase::Failed { retry_at: now + self.disk_retry.next_pause() };

@@ -1,4 +1,4 @@
-//! Whom a transfer takes its content from.
+//! How a transfer chooses the node that it fetches from.
 
 use std::time::Duration;
 
@@ -49,9 +49,11 @@ impl Fetch {
         self.serving_until = now + SERVING;
     }
 
-    /// Of the nodes on a link that fetch from beyond it, the one that is furthest goes on.
+    /// When several nodes on a link fetch from beyond it, the one that has received most continues,
+    /// and the others wait for it.
     pub fn handle_claim(&mut self, now: Time, own: NodeId, from: NodeId, claim: &Claim) {
-        // Comparing what each last said, and not what it has now, makes both reach one verdict.
+        // Both nodes compare their last claims, not their current progress, so they pick the same
+        // winner.
         if self.claimed.is_none_or(|(_, claimed)| (claim.received, from) > (claimed, own)) {
             self.deferred_until = Some(now + CLAIM_LASTS);
         } else if let Some((renew_at, _)) = &mut self.claimed {

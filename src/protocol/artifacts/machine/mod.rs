@@ -76,7 +76,7 @@ impl Artifacts {
         }
     }
 
-    /// The node has taken a new id.
+    /// Changes this node's id.
     pub fn set_node(&mut self, node: NodeId) {
         self.node = node;
     }
@@ -98,7 +98,7 @@ impl Artifacts {
         self.ring_busy_until = now + RING_BUSY_FOR;
     }
 
-    /// Checks a chunk of the held version on disk. If it has rotted, it is fetched again.
+    /// Checks a chunk of the held version on disk. If it is corrupt, it is fetched again.
     pub fn verify(&mut self, name: &ArtifactName, index: u64) {
         let held = self.catalog.get(name).filter(|held| index < held.layout().chunks());
         if let Some(manifest) = held.filter(|_| !self.effects.has_backlog()) {
@@ -117,7 +117,7 @@ impl Artifacts {
         held.filter(|manifest| manifest.content.is_some())
     }
 
-    /// How this node stands with an artifact.
+    /// The status of an artifact on this node.
     pub fn status(&self, name: &ArtifactName) -> Status {
         Status {
             held: self.catalog.get(name).map(|held| (held.version, held.content)),
@@ -126,8 +126,9 @@ impl Artifacts {
         }
     }
 
-    /// How the fleet stands with an artifact, as far as is known. The first call starts a survey,
-    /// which goes on while it is called at least once a second. `None` if too many are running.
+    /// The status of an artifact across the fleet, as far as it is known. The first call starts a
+    /// survey, which continues while this is called at least once a second. `None` if too many
+    /// surveys are running.
     pub fn survey(&mut self, now: Time, name: &ArtifactName) -> Option<Rollout> {
         self.surveys.inquire(now, name, self.node_status(name))
     }

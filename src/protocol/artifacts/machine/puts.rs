@@ -24,12 +24,12 @@ pub enum PutError {
 }
 
 impl Artifacts {
-    /// Whether puts are taken.
+    /// Whether the node accepts puts yet.
     pub fn is_ready(&self) -> bool {
         self.reconciler.is_ready()
     }
 
-    /// The node knows of addresses at which there may be peers.
+    /// Makes puts wait longer for a first peer, because the node has addresses to try.
     pub fn expect_peers(&mut self) {
         self.reconciler.expect_peers();
     }

@@ -167,7 +167,7 @@ fn a_node_of_an_unknown_version_is_refused_by_name_and_no_other_is() {
     let mut net = Net::ring(3);
     let mut upgraded = net.record(0, Destination::Group);
     upgraded[0].bytes[2] += 1;
-    // One knows it from before the upgrade, and the other only from the roster.
+    // One node knows the sender from before the upgrade, and the other only from the roster.
     net.restart(2);
     net.link(2).set_roster(true, [(address(0), "pi-0".into())].into());
     net.deliver(&upgraded);
