@@ -43,6 +43,8 @@ pub struct NodeStatus {
     pub address: Option<SocketAddr>,
     /// The release of redy that it runs.
     pub version: String,
+    /// The feature level of that release. Release 0.1.0 does not say, and has level 1.
+    pub feature_level: u32,
 }
 
 /// The ring, as one node sees it.
@@ -76,6 +78,8 @@ pub struct RingStatus {
     pub backfilling: bool,
     /// Whether the node has yet to take over the vote that it had under an earlier id.
     pub replacing: bool,
+    /// The feature level that the log has reached, as far as the node's state has it.
+    pub feature_level: u32,
 }
 
 /// A node's part in the ring.

@@ -89,6 +89,7 @@ fn ring(Config { node, ring, storage, .. }: &Config) -> rmp::Settings {
         fail_after: ring.fail_after,
         replace_after: ring.replace_after,
         forget_after: ring.forget_after,
+        feature_level: rmp::FeatureLevel::LATEST,
         limits: rmp::Limits {
             // Only what is settled can be deleted, so the rest must leave the log room to turn over.
             unsettled: defaults.unsettled.min(in_memory(storage.retain / 3)),

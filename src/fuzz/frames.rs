@@ -17,8 +17,9 @@ use super::protobuf::{self, Value};
 use super::stage::{HOSTS, RETAIN, Stage};
 use super::{Target, mutation};
 use crate::model::{NodeId, Qos, Rng};
-use crate::protocol::rmp::{Command, Limits, Role};
-use crate::sim::world::Stop;
+use crate::protocol::rmp::{Command, Role};
+use crate::sim::world::{Setup, Stop};
+use crate::state::Machines;
 use crate::storage::{self, Stores};
 use crate::wire::proto::frame::frame::Control;
 use crate::wire::proto::rmp::frame::Kind;
@@ -246,13 +247,15 @@ fn samples() -> Vec<Vec<u8>> {
 
 /// The scenes have these frames only by chance, if ever, so they are made from an `Ack`.
 fn rare_frames_after(frame: &pb::Frame) -> Vec<pb::Frame> {
-    let Some(Frame::Rmp(rmp::Frame { ring, kind: Some(Kind::Ack(ack)) })) = &frame.kind else {
+    let Some(Frame::Rmp(rmp::Frame { ring, kind: Some(Kind::Ack(ack)), levels })) = &frame.kind
+    else {
         return Vec::new();
     };
     let epoch = ack.epoch.map(|epoch| log::Epoch { counter: epoch.counter + 1, ..epoch });
     let members = Vec::from_iter(ack.next);
     let win = rmp::Win { epoch, winner: ack.next, last: ack.previous, members };
-    let wrap = |kind| Some(Frame::Rmp(rmp::Frame { ring: *ring, kind: Some(kind) }));
+    let wrap =
+        |kind| Some(Frame::Rmp(rmp::Frame { ring: *ring, kind: Some(kind), levels: *levels }));
     let recall = rmp::Recall { lacks: vec![rmp::recall::Span { first: 1, last: ack.last }] };
     // Of a lesser ring, since a node must stop for a greater one.
     let standing = Some(rmp::Standing { subsystem: "s".into(), ..rmp::Standing::default() });
@@ -297,8 +300,9 @@ fn check(input: &[u8]) {
         stage.world.stop(host, Stop::Kill);
         let (disk, settings) =
             (stage.world.hosts[host].disk.clone(), storage::Settings { retain: RETAIN });
-        let (stores, _) = Stores::open(disk, settings, &Limits::default(), NodeId(1))
-            .expect("a node can open what it has stored");
+        let (stores, _) =
+            Stores::open(disk, settings, (&Setup::new(0, 1).node.rmp, Machines::new()), NodeId(1))
+                .expect("a node can open what it has stored");
         assert_eq!(stores.ring.damage, []);
     }
 }

@@ -9,9 +9,10 @@ use prost::Message;
 use super::stage::{HOSTS, RETAIN, Stage};
 use super::{Target, mutation};
 use crate::model::{NodeId, Qos, Seq};
-use crate::protocol::rmp::{Command, Entry, Identity, Limits, StoredOutbox};
+use crate::protocol::rmp::{Command, Entry, Identity, StoredOutbox};
 use crate::sim::disk::SimDisk;
-use crate::sim::world::Stop;
+use crate::sim::world::{Setup, Stop};
+use crate::state::Machines;
 use crate::storage::disk::parent;
 use crate::storage::format::{FRAME_HEADER, PREAMBLE, Place, body_length};
 use crate::storage::{self, Disk, Error, RingStores};
@@ -171,8 +172,12 @@ struct Found {
 impl Found {
     fn on(disk: &SimDisk) -> Result<Self, Error> {
         let settings = storage::Settings { retain: RETAIN };
-        let (mut stores, ring) =
-            RingStores::open(disk.clone(), settings, &Limits::default(), FRESH)?;
+        let (mut stores, ring) = RingStores::open(
+            disk.clone(),
+            settings,
+            (&Setup::new(0, 1).node.rmp, Machines::new()),
+            FRESH,
+        )?;
         let mut entries = Vec::new();
         for span in ring.holdings.spans {
             entries.extend(stores.log.read(*span.start(), *span.end(), usize::MAX)?);

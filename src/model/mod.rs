@@ -1,20 +1,24 @@
 //! The vocabulary that every layer shares. Depends on nothing else in the crate.
 
 pub mod artifact;
+#[cfg(feature = "daemon")]
 mod backoff;
 mod ids;
 mod position;
 mod qos;
+#[cfg(feature = "daemon")]
 mod ranges;
 mod text;
 #[cfg(feature = "daemon")]
 mod time;
 mod topic;
 
+#[cfg(feature = "daemon")]
 pub use backoff::Backoff;
 pub use ids::{BootId, NodeId, RingId};
 pub use position::{Cursor, Epoch, InvalidCursor, Position, Seq};
 pub use qos::{InvalidQos, Qos};
+#[cfg(feature = "daemon")]
 pub use ranges::Ranges;
 pub use text::printable;
 #[cfg(feature = "daemon")]

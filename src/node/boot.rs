@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::governance;
 use crate::model::{BootId, Rng};
 use crate::protocol::{artifacts, cyclon, rmp, trickle};
+use crate::state::Machines;
 use crate::wire;
 
 #[derive(Clone, Debug)]
@@ -40,6 +41,7 @@ pub struct Recovered {
 pub struct StoredRing {
     pub identity: rmp::Identity,
     pub log: rmp::Replay,
+    pub machines: Machines,
     pub holdings: rmp::Holdings,
     pub outbox: Option<rmp::StoredOutbox>,
 }

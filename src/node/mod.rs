@@ -60,7 +60,7 @@ pub struct Node {
 impl Node {
     pub fn new(settings: Settings, recovered: Recovered, boot: Boot, now: Time) -> Self {
         let Boot { id: boot, mut rng, address } = boot;
-        let StoredRing { identity, log, holdings, outbox } = recovered.ring;
+        let StoredRing { identity, log, machines, holdings, outbox } = recovered.ring;
         let (id, name) = (identity.node, settings.rmp.name.clone());
         let address = settings.link.advertise.or(address);
         let link = Link::new(settings.link, id, boot, name.clone(), now);
@@ -74,7 +74,7 @@ impl Node {
         };
         let ring = rmp::Boot { identity, log, holdings, outbox, boot, frame_room, address };
         let soundings = Soundings::new(settings.rmp.fail_after);
-        let mut log = SharedLog::new(Rmp::new(settings.rmp, ring, now));
+        let mut log = SharedLog::new(Rmp::new(settings.rmp, ring, now), machines);
         let mut node = Self {
             link,
             cyclon: Cyclon::new(settings.cyclon, id, now, &mut rng),
@@ -193,6 +193,7 @@ impl Node {
         let mut warnings =
             Vec::from_iter(self.link.warnings(now).iter().map(|it| self.link.describe(it)));
         warnings.extend(self.log.rmp().warnings(now).iter().map(ToString::to_string));
+        warnings.extend(self.log.level_warning(now));
         warnings.extend(self.artifacts.warnings().map(|warning| warning.to_string()));
         warnings.extend(self.governor.iter().flat_map(|it| it.warnings(now, &self.log)));
         warnings
@@ -299,6 +300,7 @@ impl Node {
             .map(Output::LogJob)
             .or_else(|| rmp.poll_outbox_job().map(Output::OutboxJob))
             .or_else(|| self.log_mut().poll_event().map(Output::from))
+            .or_else(|| self.log.poll_answer().map(|(id, answer)| Output::Answer(id, answer)))
             .or_else(|| self.governor.as_mut()?.poll_effect().map(Output::Governance))
             .or_else(|| self.artifacts.poll_job().map(Output::ArtifactJob))
             .or_else(|| self.artifacts.poll_event().map(Output::ArtifactEvent))

@@ -4,6 +4,7 @@ use crate::governance::Effect;
 use crate::model::Seq;
 use crate::protocol::artifacts;
 use crate::protocol::rmp::{CommandError, Event, Job, OutboxJob, Outcome, ReadId, Ticket};
+use crate::state::{Answer, RequestId};
 
 /// One thing for the node's host to do, or to pass on.
 ///
@@ -23,6 +24,8 @@ pub enum Output {
     Read { id: ReadId, from: Seq, through: Seq, max_bytes: usize },
     /// The result of an `Rmp::submit`, for its publisher. A ticket has at most one.
     Outcome { ticket: Ticket, outcome: Outcome },
+    /// The result of a `SharedLog::propose` or a `SharedLog::read_barrier`. Each has one.
+    Answer(RequestId, Answer),
     /// The result of the `Rmp::command` that is in progress.
     CommandEnded(Result<(), CommandError>),
     /// The ring's state on disk has to be loaded anew. Finish the jobs so far, open the log and the

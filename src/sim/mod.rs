@@ -7,6 +7,8 @@ pub mod cyclon;
 pub mod disk;
 pub mod fleet;
 pub mod plot;
+mod publication;
+pub mod registers;
 pub mod ring;
 #[cfg(test)]
 mod scenarios;
@@ -17,3 +19,6 @@ pub mod world;
 pub use address::{address_of, host_at};
 pub use agenda::Agenda;
 pub use timers::Timers;
+
+/// An index into a simulation's hosts.
+pub type HostId = usize;

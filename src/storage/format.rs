@@ -6,9 +6,8 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::{Damage, Disk, Error, File};
+use crate::protocol::rmp::FeatureLevel;
 use crate::wire::proto::storage as pb;
-
-const VERSION: u32 = 1;
 
 /// The magic, the version and a checksum of both, which tells a later format from a damaged file.
 pub const PREAMBLE: usize = 16;
@@ -19,18 +18,24 @@ pub const FRAME_HEADER: usize = 8;
 /// The first message in a kind of file.
 pub trait Head: Message + Default {
     const MAGIC: &[u8; 8];
+    /// The latest version of its format. This release reads all up to that one.
+    const VERSION: u32 = 1;
 }
 
+/// Its version is the feature level of its ring, so a release that lacks that level leaves it alone.
 impl Head for pb::Manifest {
     const MAGIC: &[u8; 8] = b"redy-man";
+    const VERSION: u32 = FeatureLevel::LATEST.0;
 }
 
 impl Head for pb::Segment {
     const MAGIC: &[u8; 8] = b"redy-seg";
 }
 
+/// Its version is the feature level of its state.
 impl Head for pb::Snapshot {
     const MAGIC: &[u8; 8] = b"redy-snp";
+    const VERSION: u32 = FeatureLevel::LATEST.0;
 }
 
 impl Head for pb::Outbox {
@@ -91,9 +96,13 @@ pub fn preamble(magic: &[u8; 8], version: u32) -> Vec<u8> {
     bytes
 }
 
-/// The beginning of a file.
+/// The beginning of a file of the first version.
 pub fn encode<H: Head>(head: &H) -> Vec<u8> {
-    let mut bytes = preamble(H::MAGIC, VERSION);
+    encode_as(1, head)
+}
+
+pub fn encode_as<H: Head>(version: u32, head: &H) -> Vec<u8> {
+    let mut bytes = preamble(H::MAGIC, version);
     Place::HEAD.encode(head, &mut bytes);
     bytes
 }
@@ -101,6 +110,7 @@ pub fn encode<H: Head>(head: &H) -> Vec<u8> {
 /// A file whose head is sound.
 pub struct Found<F, H> {
     pub file: F,
+    pub version: u32,
     pub head: H,
     /// Where the head ends.
     pub end: u64,
@@ -117,12 +127,13 @@ pub fn open<D: Disk, H: Head>(
         file => file?,
     };
     let size = file.size()?;
-    let head = match read_version::<H>(&file, size)? {
-        Some(VERSION) => read_head(&file, size)?,
-        Some(version) => return Err(Error::UnknownVersion { path: path.to_owned(), version }),
-        None => None,
-    };
-    Ok(head.map(|(head, end)| Found { file, head, end, size }).ok_or_else(|| Damage::at(path, 0)))
+    let damage = || Damage::at(path, 0);
+    let Some(version) = read_version::<H>(&file, size)? else { return Ok(Err(damage())) };
+    if !(1..=H::VERSION).contains(&version) {
+        return Err(Error::UnknownVersion { path: path.to_owned(), version });
+    }
+    let head = read_head(&file, size)?;
+    Ok(head.map(|(head, end)| Found { file, version, head, end, size }).ok_or_else(damage))
 }
 
 fn read_version<H: Head>(file: &impl File, size: u64) -> io::Result<Option<u32>> {

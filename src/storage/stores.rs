@@ -4,7 +4,8 @@ use super::outbox::Stream;
 use super::{Damage, Disk, Error, Log, Outbox, Replayed, Settings, artifacts};
 use crate::model::NodeId;
 use crate::node::{Recovered, StoredRing};
-use crate::protocol::rmp::{Limits, Replay, StoredOutbox};
+use crate::protocol::rmp::{self, Malformed, Replay, StoredOutbox};
+use crate::state::Machines;
 
 /// All that performs a node's jobs.
 pub struct Stores<D: Disk> {
@@ -21,14 +22,17 @@ pub struct RingStores<D: Disk> {
 }
 
 impl<D: Disk> Stores<D> {
+    /// Replays the log into `blank`: the settings of RMP, and machines that have no state yet.
+    ///
     /// The node takes the id `fresh` if it has none, or may have lost something under its old one.
     pub fn open(
         disk: D,
         settings: Settings,
-        limits: &Limits,
+        blank: (&rmp::Settings, Machines),
         fresh: NodeId,
     ) -> Result<(Self, Recovered), Error> {
-        let (ring, stored) = RingStores::open(disk.clone(), settings, limits, fresh)?;
+        let limits = blank.0.limits;
+        let (ring, stored) = RingStores::open(disk.clone(), settings, blank, fresh)?;
         let mut artifacts = artifacts::Store::open(disk)?;
         artifacts.leave_room(settings.retain.saturating_add(limits.outbox as u64));
         let recovered = Recovered { ring: stored, artifacts: artifacts.records() };
@@ -41,22 +45,21 @@ impl<D: Disk> RingStores<D> {
     pub fn open(
         disk: D,
         settings: Settings,
-        limits: &Limits,
+        (ring, mut machines): (&rmp::Settings, Machines),
         fresh: NodeId,
     ) -> Result<(Self, StoredRing), Error> {
-        let mut replay = Replay::new(limits);
-        let mut readable = Ok(());
-        let (log, opened) = Log::open(disk.clone(), settings, fresh, |replayed| match replayed {
-            _ if readable.is_err() => {}
-            Replayed::Snapshot(snapshot) => readable = replay.snapshot(&snapshot),
-            Replayed::Entry(entry) => replay.entry(entry),
-            Replayed::Settled(seq) => replay.settled(seq),
+        let (mut replay, mut readable) = (Replay::new(ring), Ok(()));
+        let (log, opened) = Log::open(disk.clone(), settings, fresh, |replayed| {
+            if readable.is_ok() {
+                readable = take(replayed, &mut replay, &mut machines);
+            }
         })?;
         readable.map_err(Error::Snapshot)?;
         let (outbox, queued) = Outbox::open(disk)?;
         let stored = StoredRing {
             identity: opened.identity,
             log: replay,
+            machines,
             holdings: opened.holdings,
             outbox: queued.stream.map(StoredOutbox::from),
         };
@@ -68,6 +71,23 @@ impl<D: Disk> RingStores<D> {
     pub fn close(self) -> Result<(), Error> {
         self.log.close().and(self.outbox.close())
     }
+}
+
+fn take(replayed: Replayed, log: &mut Replay, machines: &mut Machines) -> Result<(), Malformed> {
+    match replayed {
+        Replayed::Snapshot(snapshot) => {
+            let inline = log.snapshot(snapshot.position, snapshot.state)?;
+            inline.into_iter().try_for_each(|record| machines.restore(record))?;
+        }
+        Replayed::Record(record) => machines.restore(record)?,
+        Replayed::Entry(entry) => log.entry(entry),
+        Replayed::Settled(seq) => log.settled(seq),
+    }
+    while let Some(settled) = log.poll_settled() {
+        // Whoever waited for a reply has gone with the earlier run.
+        machines.apply(&settled, |_, _| {});
+    }
+    Ok(())
 }
 
 impl From<Stream> for StoredOutbox {

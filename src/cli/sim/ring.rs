@@ -46,7 +46,7 @@ impl Summary {
     }
 
     fn text(&self) -> String {
-        let Totals { destroyed, adopted, replaced, deceived, .. } = self.totals;
+        let Totals { destroyed, adopted, replaced, upgraded, answered, deceived, .. } = self.totals;
         let Totals { faults, confirmed, epochs, retractions, datagrams, actions, .. } = self.totals;
         let failure = |it: &serde_json::Value| {
             format!("seed {}: {}", it["seed"], it["violation"].as_str().unwrap_or_default())
@@ -57,7 +57,7 @@ impl Summary {
             "seeds {}, failed {}, faults {faults}, epochs {epochs}, confirmed {confirmed}, \
              retractions {retractions}, datagrams {datagrams}, actions {actions}, \
              majorities destroyed {destroyed}, rings merged {adopted}, all nodes replaced {replaced}, \
-             lying disks {deceived}\n",
+             upgraded {upgraded}, proposals and barriers {answered}, lying disks {deceived}\n",
             self.seeds,
             self.failures.len()
         ));

@@ -64,8 +64,15 @@ fn render(status: &Status) -> String {
     section("Ring", vec![describe_ring(ring)]);
     section("Voters", columns(ring.voters.iter().map(|name| describe_voter(name, ring))));
     if ring.head > 0 {
-        let RingStatus { first, head, committed, .. } = ring;
-        section("Log", vec![format!("seq {first} to {head}, committed through {committed}")]);
+        let RingStatus { first, head, committed, feature_level, .. } = ring;
+        // A daemon of release 0.1.0 gives no level.
+        let level = feature_level.max(&1);
+        section(
+            "Log",
+            vec![format!(
+                "seq {first} to {head}, committed through {committed}, feature level {level}"
+            )],
+        );
     }
     if outbox.messages > 0 {
         section("Outbox", vec![format!("{} waiting, {}", outbox.messages, ByteSize(outbox.bytes))]);
@@ -140,7 +147,7 @@ Ring       quorum, 2 of 3 voters, epoch 7, id ab
 Voters     pi-1    up
            pi-2    up, has the token
            cellar  MISSING
-Log        seq 1 to 44, committed through 43
+Log        seq 1 to 44, committed through 43, feature level 1
 Peers      pi-2  192.0.2.2:7474
 Artifacts  firmware  version 3, 1.0 MiB
 Warnings   multicast is not getting through

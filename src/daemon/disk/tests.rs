@@ -5,8 +5,10 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use super::worker::Worker;
 use super::{Opener, Report, Task};
 use crate::model::{NodeId, RingId};
-use crate::protocol::rmp::{Identity, Job, Limits};
+use crate::protocol::rmp::{Identity, Job};
 use crate::sim::disk::{Faults, SimDisk};
+use crate::sim::world::Setup;
+use crate::state::Machines;
 use crate::storage::{RingStores, Settings};
 
 const NODE: NodeId = NodeId(7);
@@ -23,10 +25,11 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let (disk, settings) = (SimDisk::new(0), Settings { retain: 1 << 20 });
-        let limits = Limits::default();
-        let (stores, _) = RingStores::open(disk.clone(), settings, &limits, NODE).unwrap();
+        let ring = Setup::new(0, 1).node.rmp;
+        let (stores, _) =
+            RingStores::open(disk.clone(), settings, (&ring, Machines::new()), NODE).unwrap();
         let ((tasks, queue), (reporter, reports)) = (mpsc::channel(), unbounded_channel());
-        let worker = Worker::new(Opener { disk: disk.clone(), settings, limits }, stores, reporter);
+        let worker = Worker::new(Opener { disk: disk.clone(), settings, ring }, stores, reporter);
         Self { disk, worker, tasks, queue, reports }
     }
 

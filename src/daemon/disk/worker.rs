@@ -8,7 +8,8 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::{Report, Task};
 use crate::daemon::random;
 use crate::model::{Backoff, Seq};
-use crate::protocol::rmp::{Entry, Limits};
+use crate::protocol::rmp::{self, Entry};
+use crate::state::Machines;
 use crate::storage::{Disk, Error, RingStores, Settings, peers};
 
 /// The pause after a failure.
@@ -18,7 +19,7 @@ const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_
 pub struct Opener<D> {
     pub disk: D,
     pub settings: Settings,
-    pub limits: Limits,
+    pub ring: rmp::Settings,
 }
 
 pub struct Worker<D: Disk> {
@@ -64,9 +65,11 @@ impl<D: Disk> Worker<D> {
         true
     }
 
-    /// The next tasks, which are none if it is time to retry.
+    /// The next tasks, which are none if it is time to go on without any.
     fn wait(&self, queue: &Receiver<Vec<Task>>) -> Option<Vec<Task>> {
-        let Some((at, _)) = self.retry else { return queue.recv().ok() };
+        // With no failure, the log is due only while it has more of a snapshot to write.
+        let at = self.retry.map(|(at, _)| at).or(self.due.log.then(Instant::now));
+        let Some(at) = at else { return queue.recv().ok() };
         match queue.recv_timeout(at.saturating_duration_since(Instant::now())) {
             Ok(tasks) => Some(tasks),
             Err(RecvTimeoutError::Timeout) => Some(Vec::new()),
@@ -126,7 +129,7 @@ impl<D: Disk> Worker<D> {
         let Some(stores) = self.stores.as_mut().filter(|_| self.due.log) else { return Ok(()) };
         let started = Instant::now();
         let synced = stores.log.flush()?;
-        self.due.log = false;
+        self.due.log = synced.has_more;
         self.report(Report::Synced { synced, took: started.elapsed() });
         Ok(())
     }
@@ -144,8 +147,9 @@ impl<D: Disk> Worker<D> {
             return Ok(());
         }
         self.stores.take().map_or(Ok(()), RingStores::close)?;
-        let Opener { disk, settings, limits } = &self.opener;
-        let reopened = match RingStores::open(disk.clone(), *settings, limits, random::node_id()) {
+        let Opener { disk, settings, ring } = &self.opener;
+        let blank = (ring, Machines::new());
+        let reopened = match RingStores::open(disk.clone(), *settings, blank, random::node_id()) {
             Ok((stores, stored)) => {
                 Ok((Box::new(stored), self.stores.insert(stores).damage.clone()))
             }

@@ -56,7 +56,7 @@ impl Doctor {
     /// lead to a checkup, and an idle node makes none.
     pub fn watch(&mut self, now: Time, node: &mut Node, unconfirmed: u64) {
         let ring = node.rmp().stats();
-        let resent = ring.repairs_sent + ring.excerpts_sent + node.artifacts().stats().bytes_sent;
+        let resent = ring.repairs_sent + ring.batches_sent + node.artifacts().stats().bytes_sent;
         let setbacks = resent + ring.elections + unconfirmed;
         let has_cause = setbacks != self.setbacks || !self.warnings.is_empty();
         if has_cause && self.rests_until <= now && self.waiting.is_empty() {

@@ -25,6 +25,7 @@ use crate::daemon::{Error, random, resolver, settings};
 use crate::front::Request;
 use crate::model::Time;
 use crate::node::{Node, StoredRing};
+use crate::state::Machines;
 use crate::storage::{RealDisk, Stores, peers};
 
 /// How long the start waits for the address of `network.advertise`.
@@ -40,10 +41,14 @@ impl EventLoop {
         let mut settings = settings::node(config)?;
         let mut resolved = resolver::spawn(&config.network);
 
-        let (log, limits) = (settings::log(config), settings.rmp.limits);
-        let opener = Opener { disk: disk.clone(), settings: log, limits };
-        let open =
-            move || (peers::load(&disk), Stores::open(disk, log, &limits, random::node_id()));
+        let (log, ring) = (settings::log(config), settings.rmp.clone());
+        let opener = Opener { disk: disk.clone(), settings: log, ring: ring.clone() };
+        let open = move || {
+            (
+                peers::load(&disk),
+                Stores::open(disk, log, (&ring, Machines::new()), random::node_id()),
+            )
+        };
         let (peers, opened) = spawn_blocking(open).await.expect("opening does not panic");
         let (stores, recovered) = opened?;
         let (has_key, has_ring) =

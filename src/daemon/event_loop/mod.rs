@@ -194,6 +194,7 @@ impl EventLoop {
                         reply.send(result).ok();
                     }
                 }
+                Output::Answer(..) => unreachable!("the daemon's one machine takes no proposals"),
                 Output::Restart => must_restart = true,
                 Output::Governance(effect) => {
                     let automation = self.automation.as_mut();

@@ -17,6 +17,7 @@ impl EventLoop {
                 id: self.node.rmp().id().to_string(),
                 address: self.settings.link.advertise.or(self.transport.address()),
                 version: env!("CARGO_PKG_VERSION").into(),
+                feature_level: self.node.rmp().node_level().0,
             },
             outbox: OutboxStatus { messages: ring.outbox_messages, bytes: ring.outbox_bytes },
             ring: describe_ring(&ring),
@@ -36,7 +37,7 @@ impl EventLoop {
         scrape.daemon(self.restarts, &self.reloader, self.warnings(now).len());
         scrape.clients(self.publishers.stats(), self.subscribers.count());
         scrape.ring(&self.ring_status(now));
-        scrape.ordering(self.node.rmp().stats());
+        scrape.ordering(&self.node.rmp().stats());
         scrape.disk(&self.disk_health);
         scrape.network(self.node.link(), self.transport.sockets());
         scrape.overlay(self.node.cyclon());
@@ -81,6 +82,7 @@ fn describe_ring(status: &rmp::Status) -> RingStatus {
         missing: status.missing.clone(),
         backfilling: status.backfilling,
         replacing: status.replacing,
+        feature_level: status.feature_level.0,
     }
 }
 

@@ -47,6 +47,8 @@ impl Scrape {
         self.gauge("redy_ring_voters", "Voters in the roster.", voters as u64);
         self.gauge("redy_ring_members", "Voters that pass the token.", members as u64);
         self.gauge("redy_ring_epoch", "Rises each time the ring reforms.", status.epoch);
+        let level = status.feature_level.0.into();
+        self.gauge("redy_ring_feature_level", "The feature level that the log has reached.", level);
         self.gauge("redy_log_first_seq", "The oldest seq that is retained.", status.first.0);
         self.gauge("redy_log_head_seq", "The highest seq in the log.", status.head.0);
         self.gauge("redy_log_committed_seq", "The highest committed seq.", status.committed.0);
@@ -77,7 +79,7 @@ impl Scrape {
                 ("nack", stats.nacks_sent),
                 ("repair", stats.repairs_sent),
                 ("relayed", stats.relayed),
-                ("excerpt", stats.excerpts_sent),
+                ("excerpt", stats.batches_sent),
             ],
         );
         self.counter(

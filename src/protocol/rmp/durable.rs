@@ -1,8 +1,6 @@
 //! What RMP asks of the disk.
 
-use bytes::Bytes;
-
-use super::Entry;
+use super::{Entry, FeatureLevel, Snapshot};
 use crate::model::{Epoch, NodeId, Position, RingId, Seq};
 
 /// Who a node is, and what it has promised. Valid only together with the log it was stored with.
@@ -17,6 +15,8 @@ pub struct Identity {
     pub left: Vec<RingId>,
     /// The node has been in a ring that had something to lose, so it never founds one (rule 10).
     pub knows_used_ring: bool,
+    /// The highest level that its ring is known to have reached. A lower one cannot open the log.
+    pub feature_level: FeatureLevel,
 }
 
 impl Identity {
@@ -28,16 +28,9 @@ impl Identity {
             promise: Epoch::default(),
             left: Vec::new(),
             knows_used_ring: false,
+            feature_level: FeatureLevel::FIRST,
         }
     }
-}
-
-/// The replicated state as of a settled position, which stands in for the entries up to there.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Snapshot {
-    pub position: Position,
-    /// An encoded `redy.log.State`.
-    pub state: Bytes,
 }
 
 /// A change to what is on disk.
@@ -55,7 +48,8 @@ pub enum Job {
     /// Notes that the entries through this seq are settled: committed, and delivered at their level.
     /// It causes no write of its own, but rides on the next append, so a crash may lose it.
     Settled(Seq),
-    /// Records a snapshot of this log, after which the entries that it covers may be deleted.
+    /// Records a snapshot of this log, after which the entries that it covers may be deleted. A large
+    /// one is written in the background and counts as done at once, so a crash may lose it.
     Snapshot(Snapshot),
     /// Skips to a peer's snapshot. The settled entries stay, and the next one follows its position.
     Install(Snapshot),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::packet::OVERHEAD;
-use super::{List, Packet, PacketId};
+use super::{List, Malformed, Packet, PacketId};
 use crate::model::{Epoch, Position, Qos, Seq};
 use crate::wire::proto::log as pb;
 
@@ -33,11 +33,6 @@ pub struct Repeat {
     pub original: Seq,
 }
 
-/// Bytes that do not hold what they should.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("malformed {0}")]
-pub struct Malformed(pub &'static str);
-
 impl Entry {
     /// The position of the last seq that it takes.
     pub fn last(&self) -> Position {
@@ -59,16 +54,23 @@ impl Entry {
         matches!(qos, None | Some(Qos::K(_) | Qos::Majority | Qos::All))
     }
 
-    /// The seq, sender and payload of each message that is the daemon's own, and no repeat.
+    /// The seq, sender and payload of each message under `$redy/` that is no repeat.
     pub fn system_messages(&self) -> Vec<(Seq, &str, &[u8])> {
-        match &self.body {
-            Body::Packet { packet, repeats, .. } if packet.system => (0..)
-                .zip(packet.messages().unwrap_or_default())
-                .filter(|(index, _)| repeats.binary_search_by_key(index, |it| it.index).is_err())
-                .map(|(index, it)| (self.first + index.into(), &*packet.sender, it.payload))
-                .collect(),
-            _ => Vec::new(),
-        }
+        self.without_repeats(Packet::system_payloads)
+    }
+
+    /// The seq, sender and bytes of each command that is no repeat.
+    pub fn commands(&self) -> Vec<(Seq, &str, &[u8])> {
+        self.without_repeats(Packet::commands)
+    }
+
+    fn without_repeats(&self, items: fn(&Packet) -> Vec<&[u8]>) -> Vec<(Seq, &str, &[u8])> {
+        let Body::Packet { packet, repeats, .. } = &self.body else { return Vec::new() };
+        (0..)
+            .zip(items(packet))
+            .filter(|(index, _)| repeats.binary_search_by_key(index, |it| it.index).is_err())
+            .map(|(index, item)| (self.first + index.into(), &*packet.sender, item))
+            .collect()
     }
 
     /// The bytes that it counts for against a limit.

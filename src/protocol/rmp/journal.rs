@@ -2,8 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::log::Log;
-use super::{Holdings, Job};
+use super::{Holdings, Job, Snapshot};
 use crate::model::{Position, Seq, Time};
 
 #[derive(Clone, Debug, Default)]
@@ -19,6 +18,7 @@ pub struct Journal {
     settled: Seq,
     /// The job that carried the latest snapshot, and that snapshot's seq.
     snapshot: (u64, Seq),
+    is_snapshot_wanted: bool,
     holdings: Holdings,
     /// The latest job that skipped to a snapshot. Reports from before it have the old holdings.
     skip: u64,
@@ -66,14 +66,22 @@ impl Journal {
         }
     }
 
-    /// Gives the disk a snapshot, unless it has this one or is still busy with the last.
-    pub fn offer_snapshot(&mut self, log: &Log) {
-        let ((job, seq), settled) = (self.snapshot, log.settled().seq);
-        if self.has_done(job) && settled > seq {
-            self.mark_settled(settled);
-            self.push(Job::Snapshot(log.snapshot()));
-            self.snapshot = (self.issued, settled);
-        }
+    /// Notes that the disk's snapshot is not as good as one of the same position would be.
+    pub fn want_snapshot(&mut self) {
+        (self.is_snapshot_wanted, self.snapshot.1) = (true, Seq(0));
+    }
+
+    /// Whether the disk wants a snapshot, lacks this one, and is not still busy with the last.
+    pub fn wants_snapshot(&self, settled: Seq) -> bool {
+        let (job, seq) = self.snapshot;
+        self.is_snapshot_wanted && self.has_done(job) && settled > seq
+    }
+
+    pub fn push_snapshot(&mut self, snapshot: Snapshot) {
+        let seq = snapshot.position.seq;
+        self.mark_settled(seq);
+        self.push(Job::Snapshot(snapshot));
+        (self.is_snapshot_wanted, self.snapshot) = (false, (self.issued, seq));
     }
 
     /// Has the disk check some of what it holds, unless it has yet to do the last check.
@@ -107,8 +115,8 @@ impl Journal {
     }
 
     /// The first `jobs` jobs are on disk.
-    pub fn handle_synced(&mut self, jobs: u64, holdings: Holdings) {
-        self.synced = jobs;
+    pub fn handle_synced(&mut self, jobs: u64, holdings: Holdings, wants_snapshot: bool) {
+        (self.synced, self.is_snapshot_wanted) = (jobs, wants_snapshot);
         if jobs >= self.skip {
             self.holdings = holdings;
         }

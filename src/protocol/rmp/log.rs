@@ -7,10 +7,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use super::levels::Rise;
 use super::state::State;
-use super::{Body, Entry, List, Malformed, Packet, PacketId, Snapshot};
+use super::{Body, Entry, FeatureLevel, List, Packet, PacketId, Sections, Snapshot};
 use crate::model::{Position, Seq};
-use crate::state::ledger::Ledger;
 
 #[derive(Clone, Debug, Default)]
 pub struct Log {
@@ -18,8 +18,8 @@ pub struct Log {
     /// second, which rolls back the senders' counters with it (rule 8).
     latest: State,
     settled: State,
-    /// As of the settled mark.
-    pub ledger: Ledger,
+    /// Settled packets that the application has yet to take.
+    unapplied: VecDeque<Settled>,
     /// Some settled entries, then all the unsettled ones.
     tail: VecDeque<Entry>,
     /// Where each packet in `tail` begins.
@@ -31,30 +31,60 @@ pub struct Log {
     delivered: Seq,
 }
 
+/// A packet that no failure can drop, for the application to apply.
+#[derive(Clone, Debug)]
+pub struct Settled {
+    pub entry: Entry,
+    /// How the state had last risen at that entry, which may be by that entry.
+    pub rise: Rise,
+}
+
 impl Log {
-    /// An empty log that keeps about `recent_limit` bytes of settled entries in memory.
-    pub fn new(recent_limit: usize) -> Self {
-        Self { recent_limit, ..Self::default() }
+    /// An empty log that keeps about `recent_limit` bytes of settled entries in memory, on a node that
+    /// has this `level`.
+    pub fn new(recent_limit: usize, level: FeatureLevel) -> Self {
+        let state = State::new(level);
+        Self { recent_limit, latest: state.clone(), settled: state, ..Self::default() }
     }
 
-    /// Replaces everything by a snapshot.
-    pub fn install(&mut self, snapshot: &Snapshot) -> Result<(), Malformed> {
-        let (state, ledger) = State::from_snapshot(snapshot)?;
-        self.ledger.install(&ledger).map_err(|_| Malformed("ledger"))?;
+    /// Replaces everything by the state of a snapshot.
+    pub fn install(&mut self, state: State) {
         *self = Self {
-            ledger: std::mem::take(&mut self.ledger),
+            committed: state.position.seq,
+            delivered: state.position.seq,
             latest: state.clone(),
             settled: state,
-            committed: snapshot.position.seq,
-            delivered: snapshot.position.seq,
-            ..Self::new(self.recent_limit)
+            recent_limit: self.recent_limit,
+            ..Self::default()
         };
-        Ok(())
     }
 
-    /// The state at the settled mark.
-    pub fn snapshot(&self) -> Snapshot {
-        self.settled.snapshot(self.ledger.snapshot().into())
+    /// Works the state out again from another node's, which is of a settled position. Returns false
+    /// if the entries since then are no longer in memory.
+    pub fn replace_state(&mut self, mut state: State) -> bool {
+        let (from, settled) = (state.position.seq, self.settled().seq);
+        let follows = self.after(from).next().map_or(self.head().seq.next(), |entry| entry.first);
+        if from > settled || follows != from.next() || !self.contains(state.position) {
+            return false;
+        }
+        self.unapplied.clear();
+        for entry in self.tail.range(self.index_after(from)..self.index_after(settled)) {
+            settle(entry, &mut state, &mut self.unapplied);
+        }
+        self.settled = state;
+        self.rebuild_latest();
+        true
+    }
+
+    /// The state at the settled mark, for a node that has `level`. The `sections` go with it.
+    pub fn snapshot(&self, sections: Sections, level: FeatureLevel) -> Snapshot {
+        let rise = self.settled.rise.capped(level);
+        let state = self.settled.encode(rise);
+        Snapshot { position: self.settled(), level: rise.level, state, sections }
+    }
+
+    pub fn poll_settled(&mut self) -> Option<Settled> {
+        self.unapplied.pop_front()
     }
 
     pub fn append(&mut self, entry: Entry) {
@@ -74,10 +104,14 @@ impl Log {
             self.unsettled_bytes -= entry.weight();
             self.unindex(&entry);
         }
+        self.rebuild_latest();
+        self.delivered = self.delivered.min(self.head().seq);
+    }
+
+    fn rebuild_latest(&mut self) {
         let mut latest = self.settled.clone();
         self.after(self.settled().seq).for_each(|entry| latest.apply(entry));
         self.latest = latest;
-        self.delivered = self.delivered.min(self.head().seq);
     }
 
     /// Notes that the entries through `seq` are committed.
@@ -96,10 +130,7 @@ impl Log {
         let from = self.index_after(self.settled().seq);
         let to = self.index_after(self.committed.min(self.delivered));
         for entry in self.tail.range(from..to.max(from)) {
-            self.settled.apply(entry);
-            for (seq, sender, payload) in entry.system_messages() {
-                self.ledger.apply(seq, sender, payload);
-            }
+            settle(entry, &mut self.settled, &mut self.unapplied);
             self.unsettled_bytes -= entry.weight();
             self.recent_bytes += entry.weight();
         }
@@ -196,5 +227,12 @@ impl Log {
 
     pub fn has_delivered(&self, id: PacketId) -> bool {
         self.settled.has(id) || self.seqs.get(&id).is_some_and(|&seq| seq <= self.delivered)
+    }
+}
+
+fn settle(entry: &Entry, state: &mut State, unapplied: &mut VecDeque<Settled>) {
+    state.apply(entry);
+    if entry.packet().is_some() {
+        unapplied.push_back(Settled { entry: entry.clone(), rise: state.rise });
     }
 }

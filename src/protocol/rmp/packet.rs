@@ -1,15 +1,20 @@
 //! Packets: the messages that one node publishes together, which the ring orders as one.
 
+use std::num::{NonZeroU32, NonZeroU64};
+
 use bytes::Bytes;
 use prost::Message as _;
 
-use super::Malformed;
+use super::{FeatureLevel, Malformed};
 use crate::model::{MAX_NAME, MAX_PAYLOAD, MAX_VOTERS, NodeId, Qos, Seq, is_own_topic};
-use crate::wire::fields::{self, Undecodable};
+use crate::wire::fields;
 use crate::wire::proto::log as pb;
 
 /// What a packet or an entry costs in memory besides its payload, roughly.
 pub const OVERHEAD: usize = 256;
+
+/// It is not UTF-8, so no filter matches it, in any release.
+const COMMAND_TOPIC: &[u8] = &[0xff];
 
 /// A stream of packets from one node (rule 8).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -47,9 +52,12 @@ pub struct Batch {
     messages: Vec<u8>,
     count: u32,
     ids: Vec<pb::PublishId>,
-    topic: String,
+    topic: Vec<u8>,
     system: bool,
     provisional: bool,
+    machine: u32,
+    raises_level: u32,
+    time: Option<NonZeroU64>,
 }
 
 impl Batch {
@@ -66,14 +74,35 @@ impl Batch {
     /// Adds a message, whose topic and size the caller has checked. If the log already has a recent
     /// message with the same `id`, this one is not delivered.
     pub fn push(&mut self, topic: &str, payload: &[u8], id: Option<&str>) {
-        let repeated = topic == self.topic;
-        if !repeated {
+        self.push_message(Message { topic: topic.as_bytes(), payload, properties: &[] }, id);
+    }
+
+    /// The same, for a message that may have properties. They count towards the payload's limit.
+    pub fn push_message(&mut self, message: Message, id: Option<&str>) {
+        let Message { topic, payload, properties } = message;
+        let is_repeated = topic == self.topic;
+        if !is_repeated {
             topic.clone_into(&mut self.topic);
-            self.system = is_own_topic(topic);
+            self.system = str::from_utf8(topic).is_ok_and(is_own_topic);
         }
-        let topic = if repeated { &[] } else { topic.as_bytes() };
-        fields::begin_nested(1, fields::message_len(topic, payload), &mut self.messages);
-        fields::write_message(topic, payload, &mut self.messages);
+        self.write([if is_repeated { &[] } else { topic }, payload, properties, &[]], id);
+    }
+
+    /// Adds a command. A batch has commands for one machine, and then no messages.
+    pub fn push_command(&mut self, machine: u32, command: &[u8], id: Option<&str>) {
+        (self.machine, self.system) = (machine, true);
+        self.write([COMMAND_TOPIC, &[], &[], command], id);
+    }
+
+    /// Writes a `redy.log.Message` with these fields.
+    fn write(&mut self, values: [&[u8]; 4], id: Option<&str>) {
+        let present = (1..).zip(values).filter(|(_, value)| !value.is_empty());
+        let length = present.clone().map(|(_, value)| fields::nested_len(value.len())).sum();
+        fields::begin_nested(1, length, &mut self.messages);
+        for (tag, value) in present {
+            fields::begin_nested(tag, value.len(), &mut self.messages);
+            self.messages.extend_from_slice(value);
+        }
         if let Some(id) = id {
             let hash = blake3::hash(id.as_bytes());
             let hash = Bytes::copy_from_slice(&hash.as_bytes()[..size_of::<PublishId>()]);
@@ -82,14 +111,19 @@ impl Batch {
         self.count += 1;
     }
 
+    /// Has the packet raise the ring's feature level.
+    pub fn raise_level(&mut self, level: FeatureLevel) {
+        self.raises_level = level.0;
+    }
+
+    /// Gives the messages the time of the publisher's wall clock, in milliseconds since 1970.
+    pub fn set_time(&mut self, millis: Option<NonZeroU64>) {
+        self.time = millis;
+    }
+
     /// Says whether losing these messages would be harmless, so that they leave the ring unused.
     pub fn set_provisional(&mut self, provisional: bool) {
         self.provisional = provisional;
-    }
-
-    /// Whether the messages are the daemon's own. A batch has no mix of those and users'.
-    pub fn is_system(&self) -> bool {
-        self.system
     }
 
     /// The number of messages.
@@ -119,9 +153,16 @@ pub struct Packet {
     pub count: u32,
     /// Each publish id, with the index of its message, in rising order of index.
     pub ids: Vec<(u32, PublishId)>,
-    /// As for a [`Batch`].
+    /// The daemon wrote them itself: they are under `$redy/`, or are commands.
     pub system: bool,
+    /// Losing them would be harmless, so they leave the ring unused.
     pub provisional: bool,
+    /// The machine for which they are commands.
+    pub machine: Option<NonZeroU32>,
+    /// The ring has at least this feature level from here on.
+    pub raises_level: FeatureLevel,
+    /// The publisher's wall clock, in milliseconds since 1970. No guarantee depends on it.
+    pub time: Option<NonZeroU64>,
     messages: Bytes,
     encoded: Bytes,
 }
@@ -131,6 +172,8 @@ pub struct Packet {
 pub struct Message<'a> {
     pub topic: &'a [u8],
     pub payload: &'a [u8],
+    /// What a front end passes on to subscribers besides. The log does not look into it.
+    pub properties: &'a [u8],
 }
 
 impl Packet {
@@ -158,6 +201,9 @@ impl Packet {
             messages: batch.messages.into(),
             system: batch.system,
             provisional: batch.provisional,
+            machine: batch.machine,
+            raises_level: batch.raises_level,
+            time_millis: batch.time.map_or(0, NonZeroU64::get),
         };
         Self::decode(packet.encode_to_vec().into()).expect("a checked batch makes a valid packet")
     }
@@ -197,6 +243,9 @@ impl Packet {
             ids,
             system,
             provisional,
+            machine: NonZeroU32::new(packet.machine),
+            raises_level: FeatureLevel::decode(packet.raises_level),
+            time: NonZeroU64::new(packet.time_millis),
             messages,
             encoded,
         })
@@ -215,21 +264,38 @@ impl Packet {
     /// The messages, in order. The ring never looks at them, so only here can they turn out to be
     /// malformed, and then on every node alike.
     pub fn messages(&self) -> Result<Vec<Message<'_>>, Malformed> {
-        let messages = self.decode_messages().ok();
-        messages.filter(|it| it.len() == self.count as usize).ok_or(Malformed("messages"))
-    }
-
-    fn decode_messages(&self) -> Result<Vec<Message<'_>>, Undecodable> {
-        let (mut messages, mut topic) = (Vec::with_capacity(self.count as usize), &[][..]);
-        for field in fields::read_nested(&self.messages) {
-            let (1, message) = field? else { continue };
-            let [new_topic, payload] = fields::read_bytes(message)?;
+        let mut topic = &[][..];
+        self.read(|[new_topic, payload, properties]| {
             if !new_topic.is_empty() {
                 topic = new_topic;
             }
-            messages.push(Message { topic, payload });
+            Message { topic, payload, properties }
+        })
+    }
+
+    /// The payloads, if the messages are under `$redy/`.
+    pub fn system_payloads(&self) -> Vec<&[u8]> {
+        let is_wanted = self.system && self.machine.is_none();
+        is_wanted.then(|| self.read(|[_, payload]| payload).ok()).flatten().unwrap_or_default()
+    }
+
+    /// The commands, if it is for a machine.
+    pub fn commands(&self) -> Vec<&[u8]> {
+        self.machine.and_then(|_| self.read(|[_, _, _, command]| command).ok()).unwrap_or_default()
+    }
+
+    /// What `pick` makes of the first `N` fields of each `redy.log.Message`.
+    fn read<'a, const N: usize, T>(
+        &'a self,
+        mut pick: impl FnMut([&'a [u8]; N]) -> T,
+    ) -> Result<Vec<T>, Malformed> {
+        const MALFORMED: Malformed = Malformed("messages");
+        let mut items = Vec::with_capacity(self.count as usize);
+        for field in fields::read_nested(&self.messages) {
+            let (1, message) = field.map_err(|_| MALFORMED)? else { continue };
+            items.push(pick(fields::read_bytes(message).map_err(|_| MALFORMED)?));
         }
-        Ok(messages)
+        if items.len() == self.count as usize { Ok(items) } else { Err(MALFORMED) }
     }
 }
 
@@ -265,6 +331,29 @@ mod tests {
             .collect();
         assert_eq!(received, sent);
         assert_eq!((packet.qos, packet.opened, packet.count), (Qos::K(2), Seq(7), 4));
+    }
+
+    #[test]
+    fn a_time_and_properties_come_out_as_they_went_in() {
+        let message = Message { topic: b"a", payload: b"one", properties: b"\x01\x01" };
+        let (mut batch, time) = (Batch::default(), NonZeroU64::new(1_900_000_000_000));
+        batch.push_message(message, None);
+        batch.set_time(time);
+        let packet = Packet::new("pi-1", Qos::Total, Seq(0), batch);
+        assert_eq!((packet.time, packet.messages()), (time, Ok(vec![message])));
+    }
+
+    #[test]
+    fn a_command_is_in_no_payload() {
+        let mut batch = Batch::default();
+        batch.push_command(9, b"secret", None);
+        let packet = Packet::new("pi-1", Qos::Majority, Seq(0), batch);
+        let hidden = Message { topic: COMMAND_TOPIC, payload: &[], properties: &[] };
+        assert_eq!(
+            (packet.commands(), packet.messages()),
+            (vec![&b"secret"[..]], Ok(vec![hidden]))
+        );
+        assert!(packet.system_payloads().is_empty());
     }
 
     #[test]

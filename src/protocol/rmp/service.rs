@@ -11,6 +11,10 @@ use crate::model::{Cursor, Qos, RingId, Seq};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PublisherId(pub u64);
 
+/// Names a submission until its outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub(super) u64);
+
 /// Messages to publish.
 #[derive(Clone, Debug)]
 pub struct Submission {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::levels::FeatureLevel;
+
 /// Whether a node wants a vote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -27,6 +29,8 @@ pub struct Settings {
     pub replace_after: Duration,
     pub forget_after: Duration,
     pub limits: Limits,
+    /// That of this release. The simulator lowers it, to stand in for an earlier one.
+    pub feature_level: FeatureLevel,
 }
 
 impl Settings {
@@ -49,7 +53,7 @@ pub struct Limits {
     /// Packets that have arrived but are not in the log.
     pub pool: usize,
     /// One answer to a node that is catching up.
-    pub excerpt: usize,
+    pub batch: usize,
     /// Queued messages that are not yet committed.
     pub outbox: usize,
 }
@@ -64,7 +68,7 @@ impl Default for Limits {
             // fall far enough behind to cost its site a place in the ring.
             backlog: 20 * MIB,
             pool: 12 * MIB,
-            excerpt: MIB / 2,
+            batch: MIB / 2,
             outbox: 16 * MIB,
         }
     }

@@ -1,4 +1,4 @@
-//! The replicated state: what the entries up to some position add up to.
+//! RMP's own part of the replicated state: what the entries up to some position add up to.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -6,8 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message as _;
 
+use super::levels::{FeatureLevel, Rise};
 use super::packet::PublishId;
-use super::{Body, Entry, List, Malformed, Packet, PacketId, Repeat, Sender, Snapshot};
+use super::snapshot::{FIRST_SECTION, Record, RecordKey};
+use super::{Body, Entry, List, Malformed, Packet, PacketId, Repeat, Sender};
 use crate::model::{Epoch, Position, Seq};
 use crate::wire::proto::log as pb;
 
@@ -25,6 +27,10 @@ pub struct State {
     pub list_seq: Seq,
     /// Whether the ring has something to lose, and so never dissolves (rule 10).
     pub used: bool,
+    pub rise: Rise,
+    is_recovered_since_rise: bool,
+    /// The level of this node, above which the state cannot rise.
+    ceiling: FeatureLevel,
     /// The first position of each recent epoch, oldest first.
     epochs: VecDeque<Position>,
     senders: BTreeMap<Sender, LastOrdered>,
@@ -41,6 +47,10 @@ struct LastOrdered {
 }
 
 impl State {
+    pub fn new(ceiling: FeatureLevel) -> Self {
+        Self { ceiling, ..Self::default() }
+    }
+
     /// Adds the entry that follows [`position`](Self::position).
     pub fn apply(&mut self, entry: &Entry) {
         assert_eq!(entry.first, self.position.seq.next(), "the log has no holes");
@@ -54,10 +64,14 @@ impl State {
         match &entry.body {
             Body::List(list) => {
                 self.used |= list.recovered;
+                self.is_recovered_since_rise |= list.recovered;
                 self.list = list.clone();
                 self.list_seq = entry.first;
             }
-            Body::Packet { id, packet, .. } => {
+            Body::Packet { id, packet, repeats } => {
+                if repeats.is_empty() {
+                    self.raise(packet.raises_level.min(self.ceiling), entry.first);
+                }
                 self.used |= !packet.provisional;
                 self.record_sender(*id, entry.first);
                 self.record_ids(packet, entry.first);
@@ -65,17 +79,34 @@ impl State {
         }
     }
 
+    /// A ring may have been recovered from a node that had missed a rise, and then rises again. That
+    /// second rise counts on every node, also on one that has replayed the first from old entries.
+    fn raise(&mut self, level: FeatureLevel, seq: Seq) {
+        if level > self.rise.level || (level > FeatureLevel::FIRST && self.is_recovered_since_rise)
+        {
+            (self.rise, self.is_recovered_since_rise) = (Rise { level, seq }, false);
+        }
+    }
+
     fn record_sender(&mut self, id: PacketId, seq: Seq) {
-        self.senders.insert(id.sender, LastOrdered { counter: id.counter, seq });
-        if self.senders.len() <= MAX_SENDERS {
+        let is_new =
+            self.senders.insert(id.sender, LastOrdered { counter: id.counter, seq }).is_none();
+        if !is_new || self.senders.len() <= MAX_SENDERS {
             return;
         }
-        // An outbox outlives any number of boots, so boots go first.
-        let idlest =
-            self.senders.iter().min_by_key(|(sender, last)| (sender.is_outbox(), last.seq));
-        if let Some((&sender, &last)) = idlest {
+        // At the first level all senders share the room. An outbox outlives any number of runs of its
+        // node, so those go first, and enough outboxes leave them none. Later each kind has its own.
+        let is_shared = self.rise.level == FeatureLevel::FIRST;
+        let competes = |sender: &Sender| is_shared || sender.is_outbox() == id.sender.is_outbox();
+        let rivals = self.senders.iter().filter(|(sender, _)| competes(sender));
+        if rivals.clone().count() > MAX_SENDERS
+            && let Some((&sender, &last)) =
+                rivals.min_by_key(|(it, last)| (it.is_outbox(), last.seq))
+        {
             self.senders.remove(&sender);
-            self.forgotten = self.forgotten.max(last.seq);
+            if is_shared || !sender.is_outbox() {
+                self.forgotten = self.forgotten.max(last.seq);
+            }
         }
     }
 
@@ -161,8 +192,8 @@ impl State {
         }
     }
 
-    /// A snapshot of this state, and of the `ledger` that goes with it.
-    pub fn snapshot(&self, ledger: Bytes) -> Snapshot {
+    /// Encodes it for a node that will have the state of no more than this `rise`.
+    pub fn encode(&self, rise: Rise) -> Bytes {
         let sender = |(&sender, last): (&Sender, &LastOrdered)| pb::state::Sender {
             id: PacketId { sender, counter: last.counter }.into(),
             seq: last.seq.0,
@@ -179,17 +210,28 @@ impl State {
             forgotten: self.forgotten.0,
             published: self.publish_order.iter().map(published).collect(),
             used: self.used,
-            ledger,
+            first_section: Bytes::new(),
+            level: if rise.level > FeatureLevel::FIRST { rise.level.0 } else { 0 },
+            level_seq: rise.seq.0,
+            recovered_since: self.is_recovered_since_rise,
         };
-        Snapshot { position: self.position, state: state.encode_to_vec().into() }
+        state.encode_to_vec().into()
     }
 
-    /// The inverse of [`snapshot`](Self::snapshot).
-    pub fn from_snapshot(snapshot: &Snapshot) -> Result<(Self, Bytes), Malformed> {
+    /// Reads the head of a snapshot, which at the first level holds the application's one record.
+    pub fn decode(
+        position: Position,
+        head: Bytes,
+        ceiling: FeatureLevel,
+    ) -> Result<(Self, Option<Record>), Malformed> {
         const MALFORMED: Malformed = Malformed("snapshot");
-        let stored = pb::State::decode(snapshot.state.clone()).map_err(|_| MALFORMED)?;
+        let stored = pb::State::decode(head).map_err(|_| MALFORMED)?;
+        let rise = Rise { level: FeatureLevel::decode(stored.level), seq: Seq(stored.level_seq) };
         let mut state = Self {
-            position: snapshot.position,
+            position,
+            rise: rise.capped(ceiling),
+            is_recovered_since_rise: stored.recovered_since,
+            ceiling,
             list: Arc::new(List::from_proto(stored.list.ok_or(MALFORMED)?)?),
             list_seq: Seq(stored.list_seq),
             used: stored.used,
@@ -210,7 +252,10 @@ impl State {
         }
         let consistent = state.published.len() == state.publish_order.len()
             && state.epoch_at(state.position.seq) == Some(state.position.epoch);
-        if consistent { Ok((state, stored.ledger)) } else { Err(MALFORMED) }
+        let at = Some(RecordKey { section: FIRST_SECTION, key: Bytes::new() });
+        let inline =
+            Some(Record { at, value: stored.first_section }).filter(|it| !it.value.is_empty());
+        if consistent { Ok((state, inline)) } else { Err(MALFORMED) }
     }
 }
 

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::arrivals::Arrivals;
-use super::backfill::Backfill;
+use super::catch_up::Backfill;
 use super::log::Log;
 use super::{Body, Delivery, Entry, Holdings, PacketId, Start};
 use crate::model::{Cursor, Epoch, Position, Qos, RingId, Seq};

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::{Audit, Violation};
 use crate::governance::{Attempt, Detected};
 use crate::model::{Position, RingId, Seq, Time};
-use crate::sim::world::HostId;
+use crate::sim::HostId;
 use crate::state::ledger::{Id, Pending};
 
 #[derive(Debug, Default)]

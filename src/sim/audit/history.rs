@@ -51,6 +51,14 @@ impl History {
         }
     }
 
+    /// The entries through `seq` of the log that ends at `head`, oldest first.
+    pub fn log_through(&self, head: Position, seq: Seq) -> Vec<&Entry> {
+        let before = |entry: &&Entry| Some(&self.entries.get(&self.previous(entry)?)?.0);
+        let mut log = Vec::from_iter(std::iter::successors(self.entry_below(head, seq), before));
+        log.reverse();
+        log
+    }
+
     fn before_epoch(&self, epoch: Epoch) -> Option<Position> {
         let (_, (first, previous)) =
             self.entries.range(Position { epoch, seq: Seq(0) }..).next()?;
@@ -92,7 +100,11 @@ impl History {
     }
 
     pub fn final_seq(&self) -> Seq {
-        self.final_entries(self.current).next_back().map_or(Seq(0), |entry| entry.last().seq)
+        self.final_seq_of(self.current)
+    }
+
+    pub fn final_seq_of(&self, ring: RingId) -> Seq {
+        self.final_entries(ring).next_back().map_or(Seq(0), |entry| entry.last().seq)
     }
 
     pub fn final_entries(&self, ring: RingId) -> impl DoubleEndedIterator<Item = &Entry> {

@@ -3,20 +3,25 @@
 
 mod actuators;
 mod history;
+mod machines;
 mod shelf;
 mod subscriber;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use self::actuators::Actuators;
 pub use self::actuators::Trail;
 use self::history::History;
+use self::machines::Machines;
+pub use self::machines::{Replica, Request, check_state};
 use self::shelf::Shelf;
 pub use self::subscriber::Subscriber;
-use super::world::{HostId, Publication};
+use super::HostId;
+use super::publication::Publication;
 use crate::model::{Cursor, Filter, Position, Qos, RingId, Seq};
 use crate::protocol::rmp::{Body, Delivery, Entry, Outcome, Packet, Receipt, Start};
 use crate::storage::Synced;
@@ -50,6 +55,16 @@ pub enum Violation {
     Refounded { host: HostId },
     #[error("n{host} lost synced entries to damage that it could see, and kept its id")]
     KeptId { host: HostId },
+    #[error(
+        "the proposal at seq {seq} was answered wrongly, applied twice, or applied though refused"
+    )]
+    WrongReply { seq: Seq },
+    #[error("a barrier passed at a node that lacked seq {seq}, which was final before it began")]
+    StaleRead { seq: Seq },
+    #[error("a machine is not what the entries through seq {seq} add up to")]
+    WrongState { seq: Seq },
+    #[error("the feature level rose at seq {seq}, though n{host} was needed and has never had it")]
+    RoseEarly { host: HostId, seq: Seq },
     #[error("two principals: n{host} began to act while n{other} still was")]
     TwoPrincipals { host: HostId, other: HostId },
     #[error("the order at seq {seq} was carried out after a later one of its rule")]
@@ -74,6 +89,7 @@ pub enum Violation {
 pub struct Audit {
     pub history: History,
     pub actuators: Actuators,
+    pub machines: Machines,
     pub shelves: Vec<Shelf>,
     /// The weight of the largest entry so far.
     largest: u64,
@@ -113,14 +129,26 @@ pub fn payload(submission: usize, index: u32, size: usize) -> Vec<u8> {
     header.chain((8..size).map(|at| (at % 251 + submission) as u8)).collect()
 }
 
+/// Every second submission has a time, and every third has properties.
+pub fn time_of(submission: usize) -> Option<NonZeroU64> {
+    NonZeroU64::new(submission as u64).filter(|_| submission % 2 == 1)
+}
+
+pub fn properties_of(submission: usize) -> &'static [u8] {
+    if submission % 3 == 2 { b"properties" } else { b"" }
+}
+
 /// Which submission a packet holds, having checked every byte of it.
 fn submission_in(packet: &Packet) -> Result<usize, Violation> {
     let messages = packet.messages().map_err(|_| Violation::Corrupt)?;
     let number = messages[0].payload.first_chunk().ok_or(Violation::Corrupt)?;
     let number = u32::from_be_bytes(*number) as usize;
     let mut numbered = messages.iter().zip(0..);
-    let whole = numbered
-        .all(|(message, index)| message.payload == payload(number, index, message.payload.len()));
+    let whole = packet.time == time_of(number)
+        && numbered.all(|(message, index)| {
+            message.payload == payload(number, index, message.payload.len())
+                && message.properties == properties_of(number)
+        });
     if whole { Ok(number) } else { Err(Violation::Corrupt) }
 }
 
@@ -129,6 +157,7 @@ impl Audit {
         Self {
             history: History::default(),
             actuators: Actuators::default(),
+            machines: Machines::default(),
             shelves: (0..hosts).map(|_| Shelf::default()).collect(),
             largest: 0,
             subscribers: (0..hosts).map(|_| Subscriber::new("#")).collect(),
@@ -315,6 +344,7 @@ impl Audit {
         let missing = |&submission: &usize| {
             drained && self.submissions[submission].owed && is_missing(&logged, submission)
         };
+        self.machines.check_log(&self.history, ring)?;
         (0..self.submissions.len())
             .find(missing)
             .map_or(Ok(()), |submission| Err(Violation::Lost { submission }))

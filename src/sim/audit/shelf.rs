@@ -3,7 +3,7 @@
 use super::Violation;
 use crate::model::{NodeId, Seq};
 use crate::protocol::rmp::{Body, Entry, Holdings};
-use crate::sim::world::HostId;
+use crate::sim::HostId;
 use crate::storage::Synced;
 
 #[derive(Debug, Default)]

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use super::*;
 use crate::model::{Cursor, Epoch, NodeId, RingId};
-use crate::protocol::rmp::{Batch, Entry, Holdings, List, Member, PacketId, Refusal, Voter};
+use crate::protocol::rmp::{
+    Batch, Entry, Holdings, List, Member, Message, PacketId, Refusal, Voter,
+};
 
 const RING: RingId = RingId(1);
 
@@ -17,7 +19,9 @@ fn audit(submissions: usize) -> Audit {
 
 fn entry(epoch: u64, seq: u64, submission: usize) -> Entry {
     let mut batch = Batch::default();
-    batch.push("topic", &payload(submission, 0, 16), None);
+    let (payload, properties) = (&payload(submission, 0, 16), properties_of(submission));
+    batch.push_message(Message { topic: b"topic", payload, properties }, None);
+    batch.set_time(time_of(submission));
     let packet = Arc::new(Packet::new("n0", Qos::Majority, Seq(0), batch));
     let body = Body::Packet { id: PacketId::default(), packet, repeats: Vec::new() };
     Entry { epoch: Epoch { counter: epoch, coordinator: NodeId(1) }, first: Seq(seq), body }
@@ -143,7 +147,14 @@ fn a_gap_or_a_deletion_that_retention_does_not_explain_is_caught() {
     assert_eq!(audit.delivered(1, gap.clone()), unretained(2));
     let trimmed = |seq, bytes| {
         let holdings = Holdings { trimmed: Seq(seq), ..Holdings::default() };
-        Synced { jobs: 0, holdings, bytes, wants_snapshot: false, damage: Vec::new() }
+        Synced {
+            jobs: 0,
+            holdings,
+            bytes,
+            wants_snapshot: false,
+            has_more: false,
+            damage: Vec::new(),
+        }
     };
     assert_eq!(audit.synced(1, &trimmed(1, 1000), 1 << 20), unretained(1));
     assert_eq!(audit.synced(1, &trimmed(2, 1 << 20), 1 << 20), Ok(()));

@@ -6,7 +6,7 @@ use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
 use crate::model::{Rng, up_to};
-use crate::protocol::rmp::Command;
+use crate::protocol::rmp::{Command, FeatureLevel};
 use crate::sim::audit::Violation;
 use crate::sim::disk;
 use crate::sim::world::{Flaw, HostId, Network, Stop, World};
@@ -31,10 +31,11 @@ pub enum Fault {
     Recover,
     Adopt,
     SlowSubscriber,
+    Release,
 }
 
 impl Fault {
-    const ALL: [Self; 18] = [
+    const ALL: [Self; 19] = [
         Self::Crash,
         Self::Blackout,
         Self::Wipe,
@@ -53,6 +54,7 @@ impl Fault {
         Self::Recover,
         Self::Adopt,
         Self::SlowSubscriber,
+        Self::Release,
     ];
 
     /// Some of the kinds. A run with few meets each often, which finds more than an even mix does.
@@ -165,9 +167,22 @@ impl Nemesis {
                 command(world, host, Command::Adopt)?;
             }
             Fault::SlowSubscriber => world.audit.set_reading(host, false),
+            Fault::Release => change_release(world),
         }
         Ok(())
     }
+}
+
+/// Mostly upgrades a host that needs it, and sometimes puts one back.
+pub fn change_release(world: &mut World) {
+    let old = (0..world.hosts.len()).filter(|&host| world.level_of(host) < FeatureLevel::LATEST);
+    let old = Vec::from_iter(old).choose(&mut world.rng).copied();
+    let (host, level) = match old.filter(|_| world.rng.random_ratio(3, 4)) {
+        Some(host) => (host, FeatureLevel::LATEST),
+        None => (victim(world), FeatureLevel::FIRST),
+    };
+    world.install_release(host, level);
+    restart(world, host, Stop::Kill);
 }
 
 /// Damages some files of one host or of several, while they run or after a power cut.

@@ -16,6 +16,7 @@ use rand::{RngExt, SeedableRng};
 use self::faults::{Fault, Nemesis, millis};
 use self::plant::Plant;
 use super::audit::Violation;
+use super::registers::Write;
 use super::world::{HostId, Network, Publication, World};
 use crate::model::{Qos, Rng, up_to};
 use crate::protocol::rmp::{Outcome, UnknownReason};
@@ -50,6 +51,9 @@ pub struct Totals {
     pub adopted: u64,
     /// Runs in which every node was then replaced in turn.
     pub replaced: u64,
+    /// Runs that ended with nodes to upgrade, and proposals and barriers that succeeded.
+    pub upgraded: u64,
+    pub answered: u64,
     /// Runs in which a disk lost synced entries unnoticed, and a promise was broken for it.
     pub deceived: u64,
 }
@@ -65,6 +69,8 @@ impl std::ops::AddAssign for Totals {
         self.destroyed += other.destroyed;
         self.adopted += other.adopted;
         self.replaced += other.replaced;
+        self.upgraded += other.upgraded;
+        self.answered += other.answered;
         self.deceived += other.deceived;
     }
 }
@@ -109,6 +115,7 @@ pub fn run(seed: u64, load: Load, traced: bool) -> Report {
         epochs: world.status(0).map_or(0, |status| status.epoch),
         retractions: world.audit.retractions,
         datagrams: world.sent,
+        answered: world.audit.machines.answered,
         actions: world.audit.actuators.moves.len() as u64,
         ..totals
     };
@@ -152,6 +159,7 @@ impl Run {
             Violation::TwoOrders { .. } => self.world.has_lying_log || self.world.has_lying_outbox,
             Violation::Disagreement { .. }
             | Violation::Lost { .. }
+            | Violation::StaleRead { .. }
             | Violation::Refounded { .. }
             | Violation::NoProgress { .. } => self.world.has_lying_log,
             _ => false,
@@ -171,6 +179,11 @@ impl Run {
         (0..world.hosts.len()).for_each(|host| world.audit.set_reading(host, true));
         self.plant.iter().try_for_each(|plant| plant.open(world))?;
         if world.hosts[0].setup.retain < 1 << 20 && world.rng.random() {
+            // With these, a snapshot takes several parts.
+            for tag in STEPS * 8..STEPS * 8 + 6 {
+                let write = random_write(&mut world.rng, tag);
+                world.propose(0, write, RECOVERY_LIMIT)?;
+            }
             wrap_log(world)?;
         }
         faults::change_weather(world);
@@ -190,6 +203,7 @@ impl Run {
                 roll if roll < fault_share + 18 => faults::repair_something(&mut self.world),
                 roll => match self.plant.as_mut().filter(|_| roll % 8 > 0) {
                     Some(plant) => plant.stir(&mut self.world)?,
+                    None if roll % 5 == 0 => self.ask_machines(step)?,
                     None => self.publish(step)?,
                 },
             }
@@ -197,6 +211,23 @@ impl Run {
             let longest = millis(&mut self.world.rng, &[0, 1, 1, 3, 10, 40, 400, 700]);
             let pause = up_to(&mut self.world.rng, longest);
             self.world.run_for(pause)?;
+        }
+        Ok(())
+    }
+
+    /// Proposes writes, and raises barriers, several at a time on any hosts.
+    fn ask_machines(&mut self, step: usize) -> Result<(), Violation> {
+        let world = &mut self.world;
+        for index in 0..world.rng.random_range(1..=8) {
+            let rng = &mut world.rng;
+            let (host, timeout) =
+                (rng.random_range(0..world.hosts.len()), millis(rng, &[200, 10_000]));
+            if rng.random_ratio(1, 3) {
+                world.read_barrier(host, timeout)?;
+            } else {
+                let write = random_write(rng, step * 8 + index);
+                world.propose(host, write, timeout)?;
+            }
         }
         Ok(())
     }
@@ -265,6 +296,8 @@ impl Run {
         plant.iter().try_for_each(|it| it.check(world, is_one_ring && !nemesis.has_hurt_disks))?;
         world.audit.finish(true)?;
         operator::check_history(world)?;
+        totals.upgraded += u64::from(operator::upgrade_all(world)?);
+        operator::check_machines(world)?;
 
         // With fewer voters, a node that is wiped takes the quorum with it.
         let voters = world.status(0).map_or(0, |status| status.list.voters.len());
@@ -273,9 +306,15 @@ impl Run {
             operator::replace_all(world)?;
             deliver_everywhere(world)?;
             operator::check_history(world)?;
+            operator::check_machines(world)?;
         }
         world.audit.finish(true)
     }
+}
+
+fn random_write(rng: &mut Rng, tag: usize) -> Write {
+    let size = *[0, 200, 900].choose(rng).expect("there are sizes");
+    Write { register: rng.random_range(0..8), size, tag: tag as u32 }
 }
 
 /// Publishes more than any host retains.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::RECOVERY_LIMIT;
 use super::faults::command;
 use crate::model::{RingId, Seq};
-use crate::protocol::rmp::{Command, Holdings, Rmp};
+use crate::protocol::rmp::{Command, FeatureLevel, Holdings, Rmp};
 use crate::sim::audit::Violation;
 use crate::sim::world::{HostId, Stop, World};
 
@@ -128,4 +128,31 @@ pub fn replace_all(world: &mut World) -> Result<(), Violation> {
     };
     let lack = first_lack(world, &Vec::from_iter(before.into_iter().map(kept)));
     lack.map_or(Ok(()), |(host, seq)| Err(Violation::Unretained { host, seq }))
+}
+
+/// Upgrades each host that needs it in turn, and returns whether any did.
+pub fn upgrade_all(world: &mut World) -> Result<bool, Violation> {
+    let old = Vec::from_iter(
+        (0..world.hosts.len()).filter(|&it| world.level_of(it) < FeatureLevel::LATEST),
+    );
+    for &host in &old {
+        world.install_release(host, FeatureLevel::LATEST);
+        world.start_after(host, Duration::ZERO);
+        world.run_until("upgrading a node", RECOVERY_LIMIT, |it| {
+            it.is_ready(host) && it.is_whole()
+        })?;
+    }
+    Ok(!old.is_empty())
+}
+
+/// Demands that every host, all of which are upgraded, gets to the latest level and has its state.
+pub fn check_machines(world: &mut World) -> Result<(), Violation> {
+    let has_risen =
+        |world: &World| sites(world).all(|(_, it)| it.ring_level() == FeatureLevel::LATEST);
+    world.run_until("raising the feature level", SLOW_LIMIT, has_risen)?;
+    world.run_until("answering every request", RECOVERY_LIMIT, World::has_answered)?;
+    let answered = world.audit.machines.answered + world.hosts.len() as u64;
+    (0..world.hosts.len()).try_for_each(|host| world.read_barrier(host, RECOVERY_LIMIT))?;
+    let has_passed = |world: &World| world.audit.machines.answered == answered;
+    world.run_until("a barrier on every node", RECOVERY_LIMIT, has_passed).map(drop)
 }

@@ -7,7 +7,7 @@ use rand::seq::IndexedRandom;
 
 use super::faults::millis;
 use crate::model::Rng;
-use crate::protocol::rmp::{Limits, Role};
+use crate::protocol::rmp::{FeatureLevel, Limits, Role};
 use crate::sim::world::Setup;
 
 const KIB: usize = 1024;
@@ -19,7 +19,7 @@ const TIGHT: Limits = Limits {
     unsettled: 8 * KIB,
     backlog: 24 * KIB,
     pool: 256 * KIB,
-    excerpt: 4 * KIB,
+    batch: 4 * KIB,
     outbox: 16 * KIB,
 };
 
@@ -28,6 +28,7 @@ pub fn draw(rng: &mut Rng) -> Vec<Setup> {
     let listeners = if hosts > 3 { rng.random_range(0..=1) } else { 0 };
     let (tight, multicast) = (rng.random_ratio(1, 2), !rng.random_ratio(1, 8));
     let (shared, mixed) = (Choices::draw(rng, hosts - listeners), rng.random_ratio(1, 4));
+    let old_share = *[0.0, 0.0, 0.0, 0.3, 0.6].choose(rng).expect("there are shares");
     let setup = |host| {
         let is_odd = mixed && rng.random_ratio(1, 3);
         let choices = if is_odd { Choices::draw(rng, hosts - listeners) } else { shared };
@@ -45,8 +46,13 @@ pub fn draw(rng: &mut Rng) -> Vec<Setup> {
             _ if rng.random_ratio(1, 6) => Role::Voter,
             _ => Role::Auto,
         };
+        // The ring's level can rise without a listener, so that is often the one left behind.
+        let is_last = host + 1 == hosts && old_share > 0.0;
+        if rng.random_bool(old_share / 2.0) || (is_last && rng.random_bool(1.0 - old_share / 2.0)) {
+            rmp.feature_level = FeatureLevel::FIRST;
+        }
         if tight {
-            rmp.limits = Limits { excerpt: choices.excerpt, ..TIGHT };
+            rmp.limits = Limits { batch: choices.batch, ..TIGHT };
             setup.retain = choices.retain as u64;
         }
         if rng.random_ratio(1, 4) {
@@ -69,7 +75,7 @@ struct Choices {
     scrub_pause: Duration,
     /// These two go with tight limits.
     retain: usize,
-    excerpt: usize,
+    batch: usize,
 }
 
 impl Choices {
@@ -81,7 +87,7 @@ impl Choices {
             forget_after: millis(rng, &[1000, 3_600_000, 3_600_000, 3_600_000, 3_600_000]),
             scrub_pause: millis(rng, &[100, 5000]),
             retain: *[24, 40, 64].choose(rng).expect("there are sizes") * KIB,
-            excerpt: *[KIB / 2, 3 * KIB].choose(rng).expect("there are sizes"),
+            batch: *[KIB / 2, 3 * KIB].choose(rng).expect("there are sizes"),
         }
     }
 }

@@ -17,8 +17,9 @@ fn the_ring_keeps_its_promises_under_random_faults() {
         totals.epochs > 600 && totals.confirmed > 10_000 && totals.retractions > 0,
         "{totals:?}"
     );
-    let Totals { destroyed, adopted, replaced, deceived, .. } = totals;
-    assert!(destroyed.min(adopted).min(replaced) > 30 && deceived < 6, "{totals:?}");
+    let Totals { destroyed, adopted, replaced, upgraded, deceived, .. } = totals;
+    assert!(totals.answered > 2000, "{totals:?}");
+    assert!(destroyed.min(adopted).min(replaced).min(upgraded) > 30 && deceived < 6, "{totals:?}");
 }
 
 #[test]

@@ -14,7 +14,7 @@ fn a_card_that_takes_seconds_to_sync_slows_no_one_else_and_its_backlog_is_bounde
     for limits in setups.iter_mut().map(|setup| &mut setup.node.rmp.limits) {
         (limits.backlog, limits.unsettled) = (limits.backlog / 64, limits.unsettled / 64);
     }
-    let bound = setups[2].node.rmp.limits.backlog + setups[2].node.rmp.limits.excerpt;
+    let bound = setups[2].node.rmp.limits.backlog + setups[2].node.rmp.limits.batch;
     let mut world = founded(0, setups, 3);
     world.hosts[2].disk_latency = 10 * SECOND;
     let mut backlog = 0;

@@ -10,12 +10,11 @@ use crate::sim::world::Stop;
 
 const RETAIN: u64 = 256 << 10;
 
-/// Hosts that keep little in memory, and take many excerpts to catch up.
+/// Hosts that keep little in memory, and take many batches to catch up.
 fn small(hosts: usize, expect: usize) -> Vec<Setup> {
     let mut setups = defaults(hosts, expect);
     for setup in &mut setups {
-        let limits =
-            Limits { recent: 4096, excerpt: 4096, unsettled: 32 << 10, ..Limits::default() };
+        let limits = Limits { recent: 4096, batch: 4096, unsettled: 32 << 10, ..Limits::default() };
         (setup.node.rmp.limits, setup.retain) = (limits, RETAIN);
         setup.node.scrub_pause = SECOND;
     }

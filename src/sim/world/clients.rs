@@ -1,13 +1,11 @@
 //! What clients do: publish, subscribe and give commands.
 
-use std::time::Duration;
-
 use super::host::{Host, Interest};
-use super::{HostId, World};
-use crate::model::{Qos, Time};
+use super::{HostId, Publication, World};
+use crate::model::Time;
 use crate::node::Node;
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::rmp::{Batch, PublisherId, Submission};
+use crate::protocol::rmp::{Batch, Message, PublisherId, Submission};
 use crate::router::Read;
 use crate::sim::audit::{self, Violation};
 
@@ -16,38 +14,6 @@ const MAX_READS: usize = 10_000;
 
 /// Submissions take these in turn. The selective subscribers want the first two.
 const TOPICS: [&str; 3] = ["plant/fan", "plant/gas", "yard/gate"];
-
-/// Messages for a client to publish.
-#[derive(Clone, Copy, Debug)]
-pub struct Publication {
-    /// Which of the host's connections it uses.
-    pub connection: u32,
-    pub qos: Qos,
-    pub messages: u32,
-    pub size: usize,
-    pub queue: bool,
-    /// A publish id for the first message.
-    pub id: Option<u32>,
-    pub timeout: Duration,
-}
-
-impl Publication {
-    pub const PLAIN: Self = Self {
-        connection: 0,
-        qos: Qos::Majority,
-        messages: 1,
-        size: 16,
-        queue: false,
-        id: None,
-        timeout: Duration::from_secs(60),
-    };
-}
-
-impl Default for Publication {
-    fn default() -> Self {
-        Self::PLAIN
-    }
-}
 
 impl World {
     /// Acts on a host's node, unless its process is stopped or paused.
@@ -76,8 +42,14 @@ impl World {
         let (mut batch, topic) = (Batch::default(), TOPICS[number % TOPICS.len()]);
         for index in 0..messages {
             let id = id.filter(|_| index == 0).map(|id| id.to_string());
-            batch.push(topic, &audit::payload(number, index, size), id.as_deref());
+            let (payload, properties) =
+                (&audit::payload(number, index, size), audit::properties_of(number));
+            batch.push_message(
+                Message { topic: topic.as_bytes(), payload, properties },
+                id.as_deref(),
+            );
         }
+        batch.set_time(audit::time_of(number));
         // As in the API, all that one connection publishes is queued, or none of it.
         let publisher = PublisherId(u64::from(connection) * 2 + u64::from(queue));
         let ticket = process

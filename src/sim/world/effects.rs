@@ -59,6 +59,7 @@ impl World {
                 let log = (process.ring, process.head);
                 self.audit.concluded(submission, outcome, log)?;
             }
+            Output::Answer(id, answer) => self.take_answer(host, id, answer)?,
             Output::CommandEnded(result) => {
                 self.note(|| format!("n{host} ends its command: {result:?}"));
             }
@@ -99,6 +100,9 @@ impl World {
                         self.note(|| format!("{seq}: {:.200}", String::from_utf8_lossy(payload)));
                     }
                 }
+                if is_new {
+                    self.check_rise(&entry)?;
+                }
                 if is_new && let Body::List(list) = &entry.body {
                     let (epoch, seq) = (entry.epoch.counter, entry.first);
                     self.note(|| {
@@ -131,9 +135,12 @@ impl World {
         process.dirty = false;
         let (log, outbox) =
             (process.stores.ring.log.flush(), process.stores.ring.outbox.flush().ok());
-        let log = log.ok().map(|synced| (synced, process.head));
-        if let Some((synced, _)) = &log {
+        // While jobs wait for a peer's snapshot to be written, the disk has nothing that they bring.
+        let head = Some(process.head).filter(|_| !process.stores.ring.log.has_jobs());
+        let log = log.ok().map(|synced| (synced, head.unwrap_or_default()));
+        if let Some((synced, head)) = &log {
             self.audit.synced(host, synced, self.hosts[host].setup.retain)?;
+            self.audit.shelves[host].asked(head.seq);
         }
         if log.is_none() || outbox.is_none() {
             latency += RETRY_DELAY;

@@ -16,7 +16,10 @@ use crate::protocol::rmp::{Role, Ticket};
 use crate::protocol::{artifacts, cyclon, rmp, trickle};
 use crate::router::SubscriberId;
 use crate::sim::audit::Subscriber;
+use crate::sim::audit::{Replica, Request};
 use crate::sim::disk::SimDisk;
+use crate::sim::registers::Registers;
+use crate::state::{Machines, RequestId};
 use crate::storage::{self, Stores};
 use crate::wire;
 
@@ -41,6 +44,7 @@ impl Setup {
             replace_after: Duration::from_secs(300),
             forget_after: Duration::from_secs(24 * 3600),
             limits: rmp::Limits::default(),
+            feature_level: rmp::FeatureLevel::LATEST,
         };
         let node = node::Settings {
             link: wire::Settings {
@@ -96,6 +100,8 @@ pub struct Host {
     /// What the log has suffered since it was last opened.
     pub harm: Harm,
     pub has_rotten_outbox: bool,
+    /// The highest feature level that a process on it has had.
+    pub highest_level: rmp::FeatureLevel,
     /// Checks the subscriber whose filter matches only some topics.
     pub selective: Subscriber,
     /// Counts the processes, so that an event for an earlier one can be recognised.
@@ -129,6 +135,15 @@ pub struct Process {
     pub subscribers: BTreeMap<Interest, SubscriberId>,
     /// Which of the audit's submissions each ticket is for.
     pub tickets: BTreeMap<Ticket, usize>,
+    pub requests: BTreeMap<RequestId, Request>,
+}
+
+impl Process {
+    pub fn replica(&self) -> Replica<'_> {
+        let (log, rmp) = (self.node.log(), self.node.rmp());
+        let (settled, level) = (rmp.settled(), rmp.ring_level());
+        Replica { ring: self.ring, head: self.head, settled, level, registers: log.machine() }
+    }
 }
 
 impl Host {
@@ -145,6 +160,7 @@ impl Host {
             process: None,
             harm: Harm::None,
             has_rotten_outbox: false,
+            highest_level: rmp::FeatureLevel::FIRST,
             selective: Subscriber::new("plant/+"),
             run: 0,
         }
@@ -157,7 +173,7 @@ impl Host {
         let (stores, recovered) = Stores::open(
             self.disk.clone(),
             storage::Settings { retain },
-            &settings.rmp.limits,
+            (&settings.rmp, Machines::new().with(Registers::default())),
             fresh,
         )?;
         let boot = Boot {
@@ -165,6 +181,7 @@ impl Host {
             rng: Rng::from_rng(rng),
             address: Some(address_of(id)),
         };
+        self.highest_level = self.highest_level.max(settings.rmp.feature_level);
         let mut node = Node::new(settings, recovered, boot, now);
         node.set_contacts(now, seeds.into_iter().map(address_of));
         self.run += 1;
@@ -181,6 +198,7 @@ impl Host {
             paused: None,
             subscribers: BTreeMap::new(),
             tickets: BTreeMap::new(),
+            requests: BTreeMap::new(),
         });
         Ok(())
     }

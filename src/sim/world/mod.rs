@@ -7,6 +7,8 @@ mod effects;
 mod host;
 mod network;
 mod power;
+mod releases;
+mod requests;
 mod rot;
 mod units;
 
@@ -14,7 +16,6 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 
-pub use self::clients::Publication;
 use self::host::Host;
 pub use self::host::Setup;
 pub use self::network::{Flaw, Network};
@@ -22,16 +23,15 @@ pub use self::power::Stop;
 #[cfg(test)]
 pub use self::rot::Harm;
 use super::Agenda;
+pub use super::HostId;
 use super::audit::{Audit, Violation};
+pub use super::publication::Publication;
 use crate::model::{Position, Rng, Time};
 use crate::node::Node;
 use crate::protocol::rmp::{self, Entry, ReadId};
 use crate::state::ledger::Id;
 use crate::storage::Synced;
 use crate::wire::Via;
-
-/// An index into [`World::hosts`].
-pub type HostId = usize;
 
 /// Sees each datagram as it is sent, and gives the one that travels in its place.
 pub type Tap = Box<dyn FnMut(&[u8]) -> Vec<u8>>;
@@ -207,7 +207,7 @@ impl World {
             Input::Flush => return self.flush(host),
             Input::Flushed { log, outbox } => {
                 process.flushing = false;
-                process.dirty |= log.is_none() || outbox.is_none();
+                process.dirty |= log.as_ref().is_none_or(|(it, _)| it.has_more) || outbox.is_none();
                 if process.restarting && !process.dirty {
                     self.stop(host, Stop::Kill);
                     return self.start(host);

@@ -45,6 +45,7 @@ impl World {
             Err(error) => return Err(Violation::Unable { host, cause: error.to_string() }),
         }
         self.check_identity(host)?;
+        self.check_machines(host)?;
         let process = self.hosts[host].process.as_ref().expect("it has just started");
         let (id, head) = (process.node.rmp().id(), process.head);
         self.audit.history.synced(id, head);

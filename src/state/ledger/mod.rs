@@ -1,8 +1,8 @@
 //! What the log's `$redy/` messages add up to: each subsystem's principal, rules, readings, rule
 //! states and unfinished orders.
 //!
-//! Every node keeps the ledger, because it is part of any snapshot. It evaluates no rule and reads
-//! no clock, so it comes out the same everywhere.
+//! Every node keeps the ledger, because it is part of any snapshot. It evaluates no rule, so it cannot
+//! differ between two releases of the rules' language.
 
 mod datum;
 mod inputs;
@@ -13,7 +13,10 @@ mod subsystem;
 mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
+use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::datum::{Datum, Oversized};
@@ -21,7 +24,9 @@ pub use self::inputs::{Fact, Input, Inputs, Remote};
 pub use self::message::*;
 pub use self::orders::{Orders, Pending};
 pub use self::subsystem::{Principal, Subsystem};
+use super::machine::{Machine, MachineId};
 use crate::model::Seq;
+use crate::protocol::rmp::{FeatureLevel, Malformed, Section};
 
 // Every node must compute the same state, so these three are part of the format.
 /// What an item of the state takes as JSON, besides its names and values.
@@ -42,7 +47,8 @@ pub struct Ledger {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 struct State {
-    subsystems: BTreeMap<String, Subsystem>,
+    /// Each is shared with any snapshot that is being written, until it changes.
+    subsystems: BTreeMap<String, Arc<Subsystem>>,
     unweighed: usize,
     /// The longest lease in any subsystem that was forgotten.
     forgotten_lease_ms: u64,
@@ -68,11 +74,11 @@ pub fn remote_name(subsystem: &str, rule: &str) -> String {
 
 impl Ledger {
     pub fn subsystem(&self, name: &str) -> Option<&Subsystem> {
-        self.state.subsystems.get(name)
+        self.state.subsystems.get(name).map(|it| &**it)
     }
 
     pub fn subsystems(&self) -> impl Iterator<Item = (&String, &Subsystem)> {
-        self.state.subsystems.iter()
+        self.state.subsystems.iter().map(|(name, it)| (name, &**it))
     }
 
     /// Gives notices about this subsystem from now on, beginning with a reset.
@@ -85,28 +91,15 @@ impl Ledger {
         self.notices.pop_front()
     }
 
-    pub fn snapshot(&self) -> Vec<u8> {
-        serde_json::to_vec(&self.state).expect("every key is a string")
-    }
-
-    /// Replaces the state by a snapshot's, unless that is malformed.
-    pub fn install(&mut self, snapshot: &[u8]) -> serde_json::Result<()> {
-        self.state = match snapshot {
-            [] => State::default(),
-            json => serde_json::from_slice(json)?,
-        };
-        self.notices.extend(self.followed.is_some().then_some(Notice::Reset));
-        Ok(())
-    }
-
     /// Takes in the next settled message under `$redy/`.
-    pub fn apply(&mut self, seq: Seq, sender: &str, payload: &[u8]) {
+    fn take_message(&mut self, seq: Seq, sender: &str, payload: &[u8]) {
         let Some(Message { event, subsystem: name, term }) = Message::decode(payload) else {
             return;
         };
         let longest_lease_ms = self.state.forgotten_lease_ms;
-        let fresh = || Subsystem { longest_lease_ms, ..Subsystem::default() };
-        let subsystem = self.state.subsystems.entry(name.clone()).or_insert_with(fresh);
+        let fresh = || Arc::new(Subsystem { longest_lease_ms, ..Subsystem::default() });
+        let subsystem =
+            Arc::make_mut(self.state.subsystems.entry(name.clone()).or_insert_with(fresh));
         subsystem.touched = seq;
         let by_principal = term == Some(subsystem.term());
         match event {
@@ -156,7 +149,7 @@ impl Ledger {
         self.notify(name, || Notice::Input(seq, input.clone()));
         self.state.unweighed += input.weight();
         if let Some(subsystem) = self.state.subsystems.get_mut(name) {
-            subsystem.inputs.push(seq, input);
+            Arc::make_mut(subsystem).inputs.push(seq, input);
         }
     }
 
@@ -195,7 +188,7 @@ impl Ledger {
             return;
         }
         *unweighed = 0;
-        let mut weight: usize = subsystems.values().map(Subsystem::weight).sum();
+        let mut weight: usize = subsystems.values().map(|it| it.weight()).sum();
         while weight > MAX_WEIGHT
             && let Some((quietest, _)) = subsystems.iter().min_by_key(|(_, it)| it.touched)
             && let Some((name, forgotten)) = subsystems.remove_entry(&quietest.clone())
@@ -205,6 +198,66 @@ impl Ledger {
             self.notices.extend((self.followed == Some(name)).then_some(Notice::Reset));
         }
     }
+}
+
+impl Machine for Ledger {
+    fn id(&self) -> MachineId {
+        MachineId::LEDGER
+    }
+
+    fn level(&self) -> FeatureLevel {
+        FeatureLevel::FIRST
+    }
+
+    /// The sender learns the result as everyone does, from the notices.
+    fn apply(&mut self, seq: Seq, sender: &str, command: &[u8]) -> Bytes {
+        self.take_message(seq, sender, command);
+        Bytes::new()
+    }
+
+    fn freeze(&self) -> Arc<dyn Section> {
+        Arc::new(self.state.clone())
+    }
+
+    fn blank(&self) -> Box<dyn Machine> {
+        let mut blank = Box::<Self>::default();
+        self.followed.iter().for_each(|subsystem| blank.follow(subsystem));
+        blank
+    }
+
+    fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Malformed> {
+        const MALFORMED: Malformed = Malformed("ledger");
+        match key.strip_prefix(b"/") {
+            None => self.state = serde_json::from_slice(value).map_err(|_| MALFORMED)?,
+            Some(name) => {
+                let name = str::from_utf8(name).map_err(|_| MALFORMED)?;
+                let subsystem = serde_json::from_slice(value).map_err(|_| MALFORMED)?;
+                self.state.subsystems.insert(name.to_owned(), subsystem);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The empty key has the state without its subsystems, and `/NAME` has each of those.
+impl Section for State {
+    fn records(&self, after: Option<&[u8]>) -> Box<dyn Iterator<Item = (Bytes, Bytes)> + '_> {
+        let rest = || Self { subsystems: BTreeMap::new(), ..*self };
+        let first = after.is_none().then(|| (Bytes::new(), json(&rest())));
+        let done = after.and_then(|key| str::from_utf8(key.strip_prefix(b"/")?).ok());
+        let start = done.map_or(Bound::Unbounded, Bound::Excluded);
+        let subsystems = self.subsystems.range::<str, _>((start, Bound::Unbounded));
+        let records = subsystems.map(|(name, it)| (format!("/{name}").into(), json(it)));
+        Box::new(first.into_iter().chain(records))
+    }
+
+    fn whole(&self) -> Bytes {
+        json(self)
+    }
+}
+
+fn json(value: &impl Serialize) -> Bytes {
+    serde_json::to_vec(value).expect("every key is a string").into()
 }
 
 impl RuleState {

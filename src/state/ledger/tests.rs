@@ -101,8 +101,18 @@ fn a_snapshot_holds_everything() {
     log.read("a", "s", "door", json!({"open": [null]}));
     log.decide("s", term, "active", "1");
     let mut copy = Ledger::default();
-    copy.install(&log.ledger.snapshot()).unwrap();
+    copy.restore(b"", &log.ledger.freeze().whole()).unwrap();
     assert_eq!(copy.state, log.ledger.state);
+
+    // The same a record at a time, each time going on after the last.
+    let (frozen, mut copy, mut after) = (log.ledger.freeze(), Ledger::default(), None);
+    let before = log.ledger.state.clone();
+    log.ledger.apply(Seq(99), "a", br#"{"subsystem":"late","event":"member","node":"a"}"#);
+    while let Some((key, value)) = frozen.records(after.as_deref()).next() {
+        copy.restore(&key, &value).unwrap();
+        after = Some(key);
+    }
+    assert!(copy.state == before && before != log.ledger.state);
     assert!(copy.subsystem("s").unwrap().inputs.values["air"].stale);
 }
 
@@ -125,7 +135,7 @@ fn the_quietest_subsystems_are_forgotten_before_a_snapshot_outgrows_its_limit() 
             log.read("a", &subsystem, "air", "x".repeat(4000).into());
         }
     }
-    assert!(log.ledger.snapshot().len() < MAX_WEIGHT + WEIGH_EVERY);
+    assert!(log.ledger.freeze().whole().len() < MAX_WEIGHT + WEIGH_EVERY);
     assert!(log.ledger.subsystem("0").is_none() && log.get("15").inputs.values.contains_key("air"));
     log.claim("b", "0", 0, 100);
     assert_eq!(log.get("0").principal.as_ref().unwrap().wait_ms, 700);

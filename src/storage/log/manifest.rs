@@ -6,47 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
+use super::name::{DIR, Name};
 use super::segment::Segment;
 use crate::model::{NodeId, RingId, Seq};
-use crate::protocol::rmp::{Holdings, Identity};
+use crate::protocol::rmp::{FeatureLevel, Holdings, Identity};
 use crate::storage::{Disk, aside, format};
 use crate::wire::proto::storage as pb;
 
-pub const DIR: &str = "log";
 pub const PATH: &str = "log/manifest";
-
-/// A file of the log other than the manifest. No two have the same number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Name {
-    Segment(u64),
-    Snapshot(u64),
-}
-
-impl Name {
-    fn parse(name: &str) -> Option<Self> {
-        let (number, kind) = name.split_once('.')?;
-        let number = number.parse().ok()?;
-        let parsed = if kind == "segment" { Self::Segment(number) } else { Self::Snapshot(number) };
-        (parsed.path() == format!("{DIR}/{name}")).then_some(parsed)
-    }
-
-    /// Those that are on the disk, oldest first.
-    pub fn list(disk: &impl Disk) -> io::Result<Vec<Self>> {
-        Ok(disk.list(DIR)?.iter().filter_map(|name| Self::parse(name)).collect())
-    }
-
-    pub fn number(self) -> u64 {
-        let (Self::Segment(number) | Self::Snapshot(number)) = self;
-        number
-    }
-
-    pub fn path(self) -> String {
-        match self {
-            Self::Segment(number) => format!("{DIR}/{number:012}.segment"),
-            Self::Snapshot(number) => format!("{DIR}/{number:012}.snapshot"),
-        }
-    }
-}
 
 /// See `redy.storage.Manifest` for the meaning of the fields.
 #[derive(Debug)]
@@ -103,7 +70,7 @@ impl Manifest {
 
     /// Writes it durably, and returns its size.
     pub fn store(&self, disk: &impl Disk) -> io::Result<u64> {
-        let bytes = format::encode(&self.to_proto());
+        let bytes = format::encode_as(self.identity.feature_level.0, &self.to_proto());
         disk.replace(PATH, &bytes)?;
         Ok(bytes.len() as u64)
     }
@@ -157,7 +124,7 @@ impl Manifest {
         }
     }
 
-    pub fn from_proto(manifest: pb::Manifest) -> Self {
+    pub fn from_proto(manifest: pb::Manifest, version: u32) -> Self {
         let pb::Origin { ring, generation } = manifest.origin.unwrap_or_default();
         let segment = |pb::manifest::Segment { file, salt, first, start, size }| {
             Segment::new(file, salt, Seq(first), start, size)
@@ -169,6 +136,7 @@ impl Manifest {
                 promise: manifest.promise.into(),
                 left: manifest.left.into_iter().map(RingId).collect(),
                 knows_used_ring: manifest.knows_used_ring,
+                feature_level: FeatureLevel(version),
             },
             generation,
             segments: manifest.segments.into_iter().map(segment).collect(),

@@ -6,11 +6,15 @@ mod fill;
 mod manifest;
 #[cfg(test)]
 mod model_tests;
+mod name;
 mod read;
 mod recover;
 mod retention;
 mod scrub;
 mod segment;
+mod snapshot;
+#[cfg(test)]
+mod snapshot_tests;
 #[cfg(test)]
 mod tests;
 
@@ -18,16 +22,18 @@ use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::ops::ControlFlow;
 
-pub(super) use self::manifest::{DIR, PATH as MANIFEST};
-use self::manifest::{Manifest, Name};
+use self::manifest::Manifest;
+pub(super) use self::manifest::PATH as MANIFEST;
+pub(super) use self::name::DIR;
 pub use self::recover::Replayed;
 pub use self::retention::Settings;
 use self::scrub::Pass;
 use self::segment::{Rotten, Segment};
+use self::snapshot::Draft;
 use super::journal::{Journal, Record};
 use super::{Damage, Disk, Error, aside, format};
 use crate::model::Seq;
-use crate::protocol::rmp::{Holdings, Identity, Job, Snapshot};
+use crate::protocol::rmp::{Entry, FeatureLevel, Holdings, Identity, Job, Snapshot};
 use crate::wire::proto::storage as pb;
 
 /// The size at which a batch takes no more entries. It bounds the write buffer.
@@ -48,6 +54,9 @@ pub struct Log<D: Disk> {
     /// The writing end of the last segment, and of the one that is being put into a hole.
     tail: Option<Journal<D::File>>,
     filling: Option<Journal<D::File>>,
+    /// The snapshot that is being written, and the room that the last one needed when it failed.
+    draft: Option<Draft<D::File>>,
+    room_for_snapshot: u64,
     pass: Pass,
     /// What has been found since the last flush.
     damage: Vec<Damage>,
@@ -56,12 +65,13 @@ pub struct Log<D: Disk> {
 /// What the files that the manifest lists add up to.
 #[derive(Clone, Copy, Debug, Default)]
 struct Contents {
-    /// The last seq of the snapshot.
+    /// The last seq of the snapshot, and its level.
     covered: Seq,
+    level: FeatureLevel,
     snapshot_size: u64,
     /// The last settled mark that is on disk.
     settled: Seq,
-    /// Whether any entry has been a packet. A log of nothing but lists is not worth keeping.
+    /// Whether any entry has been [worth keeping](is_worth_keeping).
     has_packets: bool,
 }
 
@@ -75,6 +85,8 @@ pub struct Synced {
     pub bytes: u64,
     /// Whether it needs a [`Job::Snapshot`], to stay within its limit or to make up for damage.
     pub wants_snapshot: bool,
+    /// A snapshot is partly written, so another flush is due at once.
+    pub has_more: bool,
     /// What has been found and cut out since the last flush.
     pub damage: Vec<Damage>,
 }
@@ -86,22 +98,31 @@ impl<D: Disk> Log<D> {
         self.submitted += 1;
     }
 
-    /// Performs every queued job. After an error the unfinished ones stay queued, and the next flush
+    /// Performs the queued jobs. After an error the unfinished ones stay queued, and the next flush
     /// writes them afresh.
+    ///
+    /// A flush writes only a small part of a large snapshot, so that it holds up no commit. The jobs
+    /// behind a [`Job::Install`] wait until that is whole.
     ///
     /// # Panics
     ///
     /// If a job breaks the rules in [`Job`]'s documentation.
     pub fn flush(&mut self) -> Result<Synced, Error> {
         self.commit()?;
-        while let Some(job) = self.queue.front().cloned() {
-            let taken = self.perform(job)?;
+        while let Some(job) = self.queue.front().cloned()
+            && let taken @ 1.. = self.perform(job).inspect_err(|error| self.yield_room(error))?
+        {
             self.queue.drain(..taken);
+            self.commit()?;
+        }
+        if self.queue.is_empty() && self.draft.is_some() {
+            self.continue_snapshot()?;
             self.commit()?;
         }
         let holdings = self.holdings();
         Ok(Synced {
-            jobs: self.submitted,
+            jobs: self.submitted - self.queue.len() as u64,
+            has_more: self.draft.is_some(),
             bytes: self.bytes(),
             wants_snapshot: self.wants_snapshot(&holdings),
             holdings,
@@ -113,6 +134,11 @@ impl<D: Disk> Log<D> {
         self.manifest.holdings()
     }
 
+    /// Whether the last flush has left jobs undone.
+    pub fn has_jobs(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
     /// Whether a read has found damage, which the next flush records and reports.
     pub fn has_found_damage(&self) -> bool {
         !self.damage.is_empty()
@@ -121,13 +147,16 @@ impl<D: Disk> Log<D> {
     /// Flushes, and records the last settled mark and the exact end of the log. Until the next
     /// append, no damage can then be mistaken for a torn tail.
     pub fn close(mut self) -> Result<(), Error> {
-        self.flush()?;
+        while self.flush()?.jobs < self.submitted {}
+        if self.draft.is_some() {
+            self.drop_draft();
+        }
         self.uncommitted = self.manifest.growing || self.manifest.settled > self.contents.settled;
         self.manifest.growing = false;
         self.commit()
     }
 
-    /// Performs the job at the front of the queue, and returns how many jobs that dealt with.
+    /// Performs the job at the front of the queue, and returns how many jobs that has finished.
     ///
     /// A job either fails, and can be performed again, or leaves only a commit to be done.
     fn perform(&mut self, job: Job) -> Result<usize, Error> {
@@ -140,7 +169,7 @@ impl<D: Disk> Log<D> {
             Job::Truncate(position) => self.truncate(position.seq)?,
             Job::Settled(seq) => self.settle(seq),
             Job::Snapshot(snapshot) => self.snapshot(snapshot)?,
-            Job::Install(snapshot) => self.install(snapshot)?,
+            Job::Install(snapshot) => return self.install(snapshot).map(usize::from),
             Job::Fill(entries) => self.fill(&entries),
             Job::Scrub => self.scrub(),
             Job::Replace(identity) => self.replace(identity)?,
@@ -178,7 +207,7 @@ impl<D: Disk> Log<D> {
                     // Harmless if the write fails: the next attempt puts it in the same place.
                     segment.note(entry.first, offset, self.settings.stride());
                     last = entry.last().seq;
-                    after.has_packets |= entry.packet().is_some();
+                    after.has_packets |= is_worth_keeping(entry);
                 }
                 Job::Settled(seq) => after.settled = after.settled.max(last.min(*seq)),
                 _ => break,
@@ -284,54 +313,107 @@ impl<D: Disk> Log<D> {
         self.manifest.settled = self.manifest.settled.max(seq.min(self.manifest.last));
     }
 
+    /// Begins a snapshot of this log. If it is large, later flushes go on with it.
     fn snapshot(&mut self, snapshot: Snapshot) -> Result<(), Error> {
         let covered = snapshot.position.seq;
         assert!(covered <= self.manifest.last, "a snapshot is of entries that the log holds");
-        if covered > self.contents.covered {
-            let snapshot_size = self.write_snapshot(snapshot, self.manifest.origin())?;
-            self.contents = Contents { covered, snapshot_size, ..self.contents };
-            self.adopt_snapshot();
+        if (covered, snapshot.level) > (self.contents.covered, self.contents.level) {
+            self.begin_draft(snapshot, self.manifest.origin())?;
+            self.continue_snapshot()?;
+        }
+        Ok(())
+    }
+
+    fn continue_snapshot(&mut self) -> Result<(), Error> {
+        // Its file will be the newest. After `recover`, it would take a rebuilt manifest back to the
+        // old ring. The log then asks for another.
+        if self.draft.as_ref().is_some_and(|draft| draft.origin != self.manifest.origin()) {
+            self.drop_draft();
+        }
+        if let Some(draft) = self.write_draft()? {
+            self.adopt_snapshot(&draft);
             self.make_room(0);
         }
         Ok(())
     }
 
-    fn install(&mut self, snapshot: Snapshot) -> Result<(), Error> {
-        let covered = snapshot.position.seq;
+    /// Writes more of a peer's snapshot, and skips to it once it is whole. Returns whether it has.
+    fn install(&mut self, snapshot: Snapshot) -> Result<bool, Error> {
         // The old files may still hold unsettled entries that the ring has dropped. A new generation
         // keeps those files out of a manifest that has to be rebuilt.
         let generation = self.manifest.next_file;
         let origin = self.manifest.origin().map(|origin| pb::Origin { generation, ..origin });
-        let snapshot_size = self.write_snapshot(snapshot, origin)?;
+        let is_begun =
+            |it: &Draft<_>| (it.snapshot.position, it.origin) == (snapshot.position, origin);
+        if !self.draft.as_ref().is_some_and(is_begun) {
+            self.begin_draft(snapshot, origin)?;
+        }
+        let Some(draft) = self.write_draft()? else { return Ok(false) };
         self.truncate(self.manifest.settled)?;
-        let manifest = &mut self.manifest;
+        let (manifest, last) = (&mut self.manifest, draft.snapshot.position.seq);
         manifest.segments.retain(|it| self.contents.has_packets && !it.seqs().is_empty());
-        (manifest.generation, manifest.growing, manifest.last) = (generation, false, covered);
+        (manifest.generation, manifest.growing, manifest.last) = (generation, false, last);
         self.filling = None;
-        self.contents = Contents { covered, snapshot_size, ..self.contents };
-        self.adopt_snapshot();
+        self.adopt_snapshot(&draft);
+        Ok(true)
+    }
+
+    fn begin_draft(&mut self, snapshot: Snapshot, origin: Option<pb::Origin>) -> Result<(), Error> {
+        self.draft = None;
+        let head = snapshot::head(&self.disk, &snapshot, origin)?;
+        self.make_room(head.0.len() as u64);
+        self.commit()?;
+        let draft = Draft::begin(&self.disk, (snapshot, origin), head);
+        self.draft = Some(draft.inspect_err(|_| self.drop_draft())?);
         Ok(())
     }
 
-    /// Writes a snapshot as the next file, and returns its size.
-    fn write_snapshot(
-        &mut self,
-        Snapshot { position, state }: Snapshot,
-        origin: Option<pb::Origin>,
-    ) -> Result<u64, Error> {
-        let bytes = format::encode(&pb::Snapshot { origin, position: position.into(), state });
-        self.make_room(bytes.len() as u64);
-        self.commit()?;
-        self.disk.replace(&Name::Snapshot(self.manifest.next_file).path(), &bytes)?;
-        Ok(bytes.len() as u64)
+    /// Writes one part of the draft, if there is one. Returns it once it is whole, and the next file.
+    fn write_draft(&mut self) -> Result<Option<Draft<D::File>>, Error> {
+        let step = self.settings.step_bytes();
+        if self.draft.as_ref().is_some_and(|draft| draft.snapshot.has_parts()) {
+            self.make_room(step);
+            self.commit()?;
+        }
+        let Some(draft) = &mut self.draft else { return Ok(None) };
+        let is_whole = draft.write_part(step).and_then(|is_whole| {
+            is_whole.then(|| draft.finish(&self.disk, self.manifest.next_file)).transpose()
+        });
+        match is_whole {
+            Ok(whole) => Ok(whole.and_then(|()| self.draft.take())),
+            Err(error) => {
+                let error = error.into();
+                self.yield_room(&error);
+                self.drop_draft();
+                Err(error)
+            }
+        }
+    }
+
+    /// On a full disk, a draft would take the last of the room from the entries.
+    fn yield_room(&mut self, error: &Error) {
+        if let (Error::Io(error), Some(draft)) = (error, &self.draft)
+            && error.kind() == ErrorKind::StorageFull
+        {
+            self.room_for_snapshot = draft.size() + self.settings.step_bytes();
+            self.drop_draft();
+        }
+    }
+
+    fn drop_draft(&mut self) {
+        self.draft = None;
+        self.disk.remove(snapshot::DRAFT).ok();
     }
 
     /// Lists the snapshot that was just written.
-    fn adopt_snapshot(&mut self) {
+    fn adopt_snapshot(&mut self, draft: &Draft<D::File>) {
+        let Snapshot { position, level, .. } = draft.snapshot;
+        let (covered, snapshot_size) = (position.seq, draft.size());
+        self.contents = Contents { covered, level, snapshot_size, ..self.contents };
         self.manifest.snapshot = Some(self.manifest.next_file);
         self.manifest.next_file += 1;
-        self.settle(self.contents.covered);
-        self.uncommitted = true;
+        self.settle(covered);
+        (self.uncommitted, self.room_for_snapshot) = (true, 0);
     }
 
     fn replace(&mut self, identity: Identity) -> Result<(), Error> {
@@ -342,7 +424,13 @@ impl<D: Disk> Log<D> {
         }
         (self.manifest, self.contents) = (manifest, Contents::default());
         (self.tail, self.filling) = (None, None);
+        self.drop_draft();
         self.uncommitted = true;
         Ok(())
     }
+}
+
+/// A log that only has lists, and a roll call for its feature level, is not set aside.
+fn is_worth_keeping(entry: &Entry) -> bool {
+    entry.packet().is_some_and(|packet| !(packet.provisional && packet.machine.is_some()))
 }

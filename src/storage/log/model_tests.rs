@@ -65,6 +65,7 @@ impl Model {
                 assert_eq!(self.last().seq, Seq(0), "the snapshot comes first");
                 self.apply(Job::Snapshot(snapshot));
             }
+            Replayed::Record(_) => unreachable!("these snapshots are of the first level"),
             Replayed::Entry(entry) => {
                 assert_eq!(entry.first, self.last().seq.next());
                 self.entries.push(entry);
@@ -88,6 +89,7 @@ impl Model {
         let unsettled = open.get(rng.random_range(0..=open.len())).map(Entry::last);
         let promise = self.identity.promise;
         let state = vec![rng.random(); rng.random_range(0..2000)].into();
+        let snapshot = Snapshot { state, ..Snapshot::default() };
         match (rng.random_range(0..100), unsettled) {
             (0..4, _) => Job::Identity(Identity {
                 promise: epoch(promise.counter + 1),
@@ -95,10 +97,10 @@ impl Model {
             }),
             (4..12, Some(position)) => Job::Truncate(position),
             (12..22, Some(position)) => Job::Settled(position.seq),
-            (22..26, Some(position)) => Job::Snapshot(Snapshot { position, state }),
+            (22..26, Some(position)) => Job::Snapshot(Snapshot { position, ..snapshot }),
             (26, _) if rng.random_ratio(1, 3) => {
                 let seq = self.settled + rng.random_range(1..30);
-                Job::Install(Snapshot { position: Position { epoch: promise, seq }, state })
+                Job::Install(Snapshot { position: Position { epoch: promise, seq }, ..snapshot })
             }
             (27, _) if rng.random_ratio(1, 3) => {
                 Job::Replace(Identity { ring: Some(RingId(rng.random())), ..self.identity.clone() })

@@ -2,12 +2,15 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::ops::ControlFlow;
 
-use super::manifest::{self, Manifest, Name};
+use super::manifest::{self, Manifest};
+use super::name::{DIR, Name};
 use super::segment::{Item, Segment};
-use super::{Contents, Log, Pass, Settings};
+use super::snapshot::{DRAFT, Stored};
+use super::{Contents, Log, Pass, Settings, is_worth_keeping};
 use crate::model::{NodeId, Position, RingId, Seq};
-use crate::protocol::rmp::{Entry, Holdings, Identity, Snapshot};
+use crate::protocol::rmp::{Entry, Holdings, Identity, Record, Snapshot};
 use crate::storage::format;
 use crate::storage::journal::{self, Journal};
 use crate::storage::{Damage, Disk, Error, aside};
@@ -16,7 +19,9 @@ use crate::wire::proto::storage as pb;
 /// What an opening log gives back: its snapshot if it has one, then each later entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Replayed {
+    /// Without its records, which follow.
     Snapshot(Snapshot),
+    Record(Record),
     Entry(Entry),
     /// The entries through this seq, all of which have been given, are settled. These only rise.
     Settled(Seq),
@@ -45,16 +50,17 @@ impl<D: Disk> Log<D> {
         // This also refuses a file of a later format before anything is changed.
         let salvaged = salvage(&disk, fresh)?;
         // The names that were just read may be only in the cache.
-        disk.create_dir(manifest::DIR)?;
+        disk.create_dir(DIR)?;
+        disk.remove(DRAFT)?;
         disk.sync_dir("")?;
-        disk.sync_dir(manifest::DIR)?;
+        disk.sync_dir(DIR)?;
 
         let mut scan = Scan::new(&disk, settings, replay);
         let manifest_size = stored.as_ref().map_or(0, |found| found.size);
         let is_new = stored.is_err();
         let mut manifest = match (stored, salvaged) {
             (Ok(found), _) => {
-                let mut manifest = Manifest::from_proto(found.head);
+                let mut manifest = Manifest::from_proto(found.head, found.version);
                 manifest.sweep(&disk)?;
                 manifest
             }
@@ -91,6 +97,8 @@ impl<D: Disk> Log<D> {
             contents,
             tail,
             filling: None,
+            draft: None,
+            room_for_snapshot: 0,
             pass: Pass::default(),
             damage: Vec::new(),
         };
@@ -217,14 +225,26 @@ impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
 
     /// Replays the snapshot, and says whether it could be read.
     fn snapshot(&mut self, file: u64) -> Result<bool, Error> {
-        let found = format::open(self.disk, &Name::Snapshot(file).path())?;
-        let Ok(found) = found.map_err(|damage| self.damage.push(damage)) else { return Ok(false) };
-        let pb::Snapshot { position, state, .. } = found.head;
-        self.replayed = position.into();
+        // It is read twice, since the application cannot take back what it has been given.
+        let checked = match Stored::open(self.disk, file)? {
+            Ok(stored) => stored.visit(None, |_| ControlFlow::Continue(()))?.map(|_| stored),
+            Err(damage) => Err(damage),
+        };
+        let Ok(stored) = checked.map_err(|damage| self.damage.push(damage)) else {
+            return Ok(false);
+        };
+        let snapshot = stored.head();
+        self.replayed = snapshot.position;
         self.contents.covered = self.replayed.seq;
         self.contents.settled = self.replayed.seq;
-        self.contents.snapshot_size = found.size;
-        (self.replay)(Replayed::Snapshot(Snapshot { position: self.replayed, state }));
+        self.contents.level = snapshot.level;
+        self.contents.snapshot_size = stored.size();
+        (self.replay)(Replayed::Snapshot(snapshot));
+        let replayed = stored.visit(None, |record| {
+            (self.replay)(Replayed::Record(record));
+            ControlFlow::Continue(())
+        })?;
+        replayed.map_err(|damage| std::io::Error::other(format!("{damage}, but only at times")))?;
         Ok(true)
     }
 
@@ -232,7 +252,7 @@ impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
     fn take(&mut self, item: Item) {
         match item {
             Item::Entry(entry) => {
-                self.contents.has_packets |= entry.packet().is_some();
+                self.contents.has_packets |= is_worth_keeping(&entry);
                 if entry.first == self.replayed.seq.next() {
                     self.replayed = entry.last();
                     (self.replay)(Replayed::Entry(entry));

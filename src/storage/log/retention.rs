@@ -20,11 +20,12 @@ impl Settings {
 
     /// How many steps it takes to check a full log.
     pub fn scrub_steps(self) -> u32 {
-        self.retain.div_ceil(self.scrub_bytes()).try_into().unwrap_or(u32::MAX)
+        self.retain.div_ceil(self.step_bytes()).try_into().unwrap_or(u32::MAX)
     }
 
-    /// What one step checks. It shares a thread with the syncs, so it is short.
-    pub(super) fn scrub_bytes(self) -> u64 {
+    /// What one step of a check, or of writing a snapshot, takes on. It shares a thread with the
+    /// syncs, so it is short.
+    pub(super) fn step_bytes(self) -> u64 {
         self.segment_size().min(256 << 10)
     }
 
@@ -41,7 +42,8 @@ impl<D: Disk> Log<D> {
     /// The bytes that the log takes on disk.
     pub(super) fn bytes(&self) -> u64 {
         let segments: u64 = self.manifest.file_sizes().map(|(_, size)| size).sum();
-        segments + self.contents.snapshot_size + self.manifest_size
+        let draft = self.draft.as_ref().map_or(0, |draft| draft.size());
+        segments + self.contents.snapshot_size + draft + self.manifest_size
     }
 
     /// Drops as many of the oldest segments as it takes for `incoming` more bytes to fit, as far as
@@ -86,7 +88,11 @@ impl<D: Disk> Log<D> {
         // Until there is a new snapshot, a restart could cost the node its id.
         let is_exposed = holdings.holes().any(|hole| *hole.end() > covered)
             || (manifest.snapshot.is_some() && covered == Seq(0));
-        is_crowded || is_exposed
+        // Writing one again and again until the disk is full would only wear it out.
+        let may_fit = || self.disk.free().is_ok_and(|free| free >= self.room_for_snapshot);
+        (is_crowded || is_exposed)
+            && self.draft.is_none()
+            && (self.room_for_snapshot == 0 || may_fit())
     }
 
     /// How many segments, not counting the last, hold nothing after the snapshot.

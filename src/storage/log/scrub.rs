@@ -3,9 +3,14 @@
 use std::io::ErrorKind;
 use std::ops::ControlFlow;
 
+use prost::Message as _;
+
 use super::Log;
-use super::manifest::{self, Name};
+use super::manifest;
+use super::name::Name;
+use super::snapshot::Stored;
 use crate::model::Seq;
+use crate::protocol::rmp::Record;
 use crate::storage::format::{self, Head};
 use crate::storage::{Damage, Disk, Error, File, aside};
 use crate::wire::proto::storage as pb;
@@ -15,6 +20,8 @@ use crate::wire::proto::storage as pb;
 pub struct Pass {
     /// A short log waits out the same number of steps as a full one, so it is not read more often.
     steps_left: u32,
+    /// The snapshot's file, while some of it is still to be checked, and where that begins.
+    snapshot: Option<(u64, u64)>,
     /// The entries after `done` and through `end` are still to be checked.
     done: Seq,
     end: Seq,
@@ -24,7 +31,13 @@ impl<D: Disk> Log<D> {
     /// A file that cannot be read must not hold up the jobs behind this one.
     pub(super) fn scrub(&mut self) {
         let is_over = self.pass.steps_left == 0 && self.pass.done >= self.pass.end;
-        let checked = if is_over { self.begin_pass() } else { self.scrub_entries() };
+        let checked = match self.pass.snapshot.take() {
+            Some((file, offset)) if self.manifest.snapshot == Some(file) => {
+                self.scrub_snapshot(file, Some(offset))
+            }
+            _ if is_over => self.begin_pass(),
+            _ => self.scrub_entries(),
+        };
         self.pass.steps_left = self.pass.steps_left.saturating_sub(1);
         if let Err(error) = checked {
             tracing::warn!("a part of the log could not be checked: {error}");
@@ -33,21 +46,38 @@ impl<D: Disk> Log<D> {
 
     fn begin_pass(&mut self) -> Result<(), Error> {
         let steps_left = self.settings.scrub_steps();
-        self.pass = Pass { steps_left, done: Seq(0), end: self.manifest.last };
+        self.pass = Pass { steps_left, snapshot: None, done: Seq(0), end: self.manifest.last };
         if let Some(damage) = self.check_head::<pb::Manifest>(manifest::PATH)? {
             self.note_damage(damage)?;
         }
         let Some(file) = self.manifest.snapshot else { return Ok(()) };
-        if let Some(damage) = self.check_head::<pb::Snapshot>(&Name::Snapshot(file).path())? {
-            // Nothing counts as covered now, so the next snapshot is taken whatever its seq.
-            self.contents.covered = Seq(0);
-            self.note_damage(damage)?;
+        self.check_head::<pb::Snapshot>(&Name::Snapshot(file).path())?;
+        self.scrub_snapshot(file, None)
+    }
+
+    fn scrub_snapshot(&mut self, file: u64, offset: Option<u64>) -> Result<(), Error> {
+        let mut budget = self.settings.step_bytes();
+        let spend = |record: Record| {
+            budget = budget.saturating_sub(record.encoded_len() as u64);
+            if budget > 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        };
+        let checked = match Stored::open(&self.disk, file)? {
+            Ok(stored) => stored.visit(offset, spend)?,
+            Err(damage) => Err(damage),
+        };
+        match checked {
+            Ok(next) => self.pass.snapshot = next.map(|offset| (file, offset)),
+            Err(damage) => {
+                // Nothing counts as covered now, so the next snapshot is taken whatever its seq.
+                self.contents.covered = Seq(0);
+                self.note_damage(damage)?;
+            }
         }
         Ok(())
     }
 
     fn scrub_entries(&mut self) -> Result<(), Error> {
-        let mut budget = self.settings.scrub_bytes();
+        let mut budget = self.settings.step_bytes();
         while budget > 0 && self.pass.done < self.pass.end {
             let index = self.manifest.reaching(self.pass.done.next());
             let segment = self.manifest.segments.get(index).filter(|it| !it.seqs().is_empty());

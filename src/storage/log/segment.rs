@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::{ControlFlow, RangeInclusive};
 
-use super::manifest::Name;
+use super::name::Name;
 use crate::model::Seq;
 use crate::protocol::rmp::Entry;
 use crate::storage::format::{self, Place};

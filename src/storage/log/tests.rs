@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use rand::SeedableRng as _;
 
+use super::name::Name;
 use super::recover::Opened;
 use super::*;
 use crate::model::{Epoch, NodeId, Position, Qos, RingId, Rng};
@@ -42,7 +43,7 @@ fn entries(seqs: impl Iterator<Item = u64>) -> Vec<Entry> {
 }
 
 fn snapshot(seq: u64) -> Snapshot {
-    Snapshot { position: nth(seq).last(), state: vec![1; 100].into() }
+    Snapshot { position: nth(seq).last(), state: vec![1; 100].into(), ..Snapshot::default() }
 }
 
 fn member() -> Identity {
@@ -432,10 +433,10 @@ fn a_later_format_is_refused_and_left_alone() {
     for (path, magic) in [(manifest::PATH.to_owned(), b"redy-man"), (segment(3), b"redy-seg")] {
         let (disk, _) = filled(20);
         disk.rot(&segment(1), Rot::Zero);
-        disk.open(&path).unwrap().write_at(0, &format::preamble(magic, 2)).unwrap();
+        disk.open(&path).unwrap().write_at(0, &format::preamble(magic, 3)).unwrap();
         let before = disk.stats().writes;
         let error = Log::open(disk.clone(), SETTINGS, NEW, drop).err();
-        assert!(matches!(error, Some(Error::UnknownVersion { version: 2, .. })));
+        assert!(matches!(error, Some(Error::UnknownVersion { version: 3, .. })));
         assert_eq!(disk.stats().writes, before);
     }
 }
@@ -484,7 +485,8 @@ fn the_log_never_takes_more_than_it_may_retain() {
                 "it keeps what it can"
             );
             if synced.wants_snapshot {
-                let snapshot = Snapshot { position, state: vec![0; state].into() };
+                let snapshot =
+                    Snapshot { position, state: vec![0; state].into(), ..Snapshot::default() };
                 assert!(!perform(&mut log, [Job::Snapshot(snapshot)]).wants_snapshot);
                 snapshots += 1;
             }

@@ -81,7 +81,14 @@ impl RealDisk {
     }
 
     fn open_file(&self, path: &str, flags: OFlags) -> io::Result<RealFile> {
-        let file = self.open_with(path, flags | OFlags::RDWR)?;
+        // Recording the time of a read is a write, so the check of the log would wear an idle card.
+        // Only a file's owner may turn that off.
+        let file = match self.open_with(path, flags | OFlags::RDWR | OFlags::NOATIME) {
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                self.open_with(path, flags | OFlags::RDWR)
+            }
+            file => file,
+        }?;
         Ok(RealFile { file, path: path.to_owned(), directory: self.directory.clone() })
     }
 

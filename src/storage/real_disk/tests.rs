@@ -1,5 +1,6 @@
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use tempfile::TempDir;
 
@@ -27,6 +28,17 @@ fn what_it_makes_is_private() {
         let mode = fs::metadata(root.join(path)).unwrap().permissions().mode();
         assert_eq!(mode & 0o077, 0, "{path:?}");
     }
+}
+
+#[test]
+fn a_read_is_not_recorded_on_the_disk() {
+    let dir = tempfile::tempdir().unwrap();
+    let disk = RealDisk::lock(dir.path()).unwrap();
+    disk.replace("file", b"content").unwrap();
+    let file = fs::File::open(dir.path().join("file")).unwrap();
+    file.set_times(fs::FileTimes::new().set_accessed(UNIX_EPOCH)).unwrap();
+    disk.read("file").unwrap();
+    assert_eq!(file.metadata().unwrap().accessed().unwrap(), UNIX_EPOCH);
 }
 
 /// Runs `script` beside the directory `data` while that is in use, and a `backup` of it. Returns

@@ -9,8 +9,8 @@ use super::script::{B, NAMES, SITES};
 use crate::model::{BootId, NodeId, Qos, Rng, Seq, Time};
 use crate::protocol::Context;
 use crate::protocol::rmp::{
-    Batch, Boot, Entry, Event, Holdings, Identity, Job, Limits, Member, Outcome, PublisherId,
-    Replay, Rmp, Role, Settings, Submission,
+    Batch, Boot, Entry, Event, FeatureLevel, Holdings, Identity, Job, Limits, Member, Outcome,
+    PublisherId, Replay, Rmp, Role, Settings, Submission,
 };
 use crate::wire::Peer;
 use crate::wire::proto::rmp::Frame;
@@ -76,6 +76,7 @@ impl Site {
             replace_after: NEVER,
             forget_after: NEVER,
             limits: Limits::default(),
+            feature_level: FeatureLevel::LATEST,
         };
         Self {
             process: None,
@@ -92,7 +93,7 @@ impl Site {
 
     /// Starts a process from what is on the disk.
     pub fn start(&mut self, now: Time) {
-        let mut log = Replay::new(&self.settings.limits);
+        let mut log = Replay::new(&self.settings);
         self.entries.iter().for_each(|entry| log.entry(entry.clone()));
         let (id, boot) = (self.identity.node, BootId(self.rng.random()));
         let stored = Boot {
@@ -153,6 +154,8 @@ impl Site {
         let mut cx = Context::new(now, &mut self.rng, &[]);
         process.rmp.drive(&mut cx);
         process.wake = cx.wake();
+        // There is no application, and these would otherwise be cloned with every world.
+        while process.rmp.poll_settled().is_some() {}
         process.waiting.extend(std::iter::from_fn(|| process.rmp.poll_job()));
         while let Some(event) = process.rmp.poll_event() {
             match event {

@@ -6,22 +6,28 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 
 use super::{
-    Rmp, Stats, barrier, catch_up, excerpts, founding, joining, membership, outbox, publishing,
-    quorum, reformation, relaying, repair, rivalry, stability, token, transport,
+    Rmp, founding, joining, membership, quorum, reformation, repair, rivalry, stability, token,
+    transport,
 };
-use crate::model::{BootId, Seq, Time};
+use crate::model::{BootId, Position, Seq, Time};
+use crate::protocol::rmp::announcer::Announcer;
 use crate::protocol::rmp::arrivals::Arrivals;
-use crate::protocol::rmp::backfill::Backfill;
+use crate::protocol::rmp::barriers::Barriers;
+use crate::protocol::rmp::catch_up::{Backfill, Fetcher, Server};
 use crate::protocol::rmp::journal::Journal;
+use crate::protocol::rmp::levels::PeerLevels;
 use crate::protocol::rmp::log::Log;
 use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::pace::Pace;
 use crate::protocol::rmp::pool::Pool;
+use crate::protocol::rmp::publishing::Publishing;
 use crate::protocol::rmp::queue::OrderingQueue;
 use crate::protocol::rmp::round_trip::RoundTrip;
+use crate::protocol::rmp::state::State;
 use crate::protocol::rmp::watch::Watch;
 use crate::protocol::rmp::{
-    CommandError, Entry, Holdings, Identity, Limits, Malformed, Member, Settings, Snapshot,
+    CommandError, Entry, FeatureLevel, Holdings, Identity, Malformed, Member, Outbox, Record,
+    Settings, Settled, Stats, StoredOutbox,
 };
 
 /// What a `Data` frame adds to the bytes that it carries, at most.
@@ -29,24 +35,40 @@ const DATA_OVERHEAD: usize = 62;
 
 /// Rebuilds the log from what the disk reads back.
 #[derive(Debug)]
-pub struct Replay(Log);
+pub struct Replay {
+    log: Log,
+    level: FeatureLevel,
+}
 
 impl Replay {
-    pub fn new(limits: &Limits) -> Self {
-        Self(Log::new(limits.recent))
+    pub fn new(settings: &Settings) -> Self {
+        let level = settings.feature_level;
+        Self { log: Log::new(settings.limits.recent, level), level }
     }
 
-    pub fn snapshot(&mut self, snapshot: &Snapshot) -> Result<(), Malformed> {
-        self.0.install(snapshot)
+    /// Takes the head of a snapshot, and returns the application's record if that holds one.
+    pub fn snapshot(
+        &mut self,
+        position: Position,
+        head: Bytes,
+    ) -> Result<Option<Record>, Malformed> {
+        let (state, inline) = State::decode(position, head, self.level)?;
+        self.log.install(state);
+        Ok(inline)
+    }
+
+    /// As [`Rmp::poll_settled`].
+    pub fn poll_settled(&mut self) -> Option<Settled> {
+        self.log.poll_settled()
     }
 
     pub fn entry(&mut self, entry: Entry) {
-        self.0.append(entry);
+        self.log.append(entry);
     }
 
     pub fn settled(&mut self, seq: Seq) {
-        self.0.commit(seq);
-        self.0.deliver(seq);
+        self.log.commit(seq);
+        self.log.deliver(seq);
     }
 }
 
@@ -64,28 +86,26 @@ pub struct Boot {
     pub address: Option<SocketAddr>,
 }
 
-#[derive(Debug)]
-pub struct StoredOutbox {
-    pub stream: u64,
-    pub opened: u64,
-    /// The counter that the next packet takes. The pending ones end just before it.
-    pub next: u64,
-    pub pending: Vec<(u64, Bytes)>,
-    /// Later packets were lost, so the stream must take no more.
-    pub ended: bool,
-}
-
 impl Rmp {
     pub fn new(settings: Settings, boot: Boot, now: Time) -> Self {
-        let Boot { mut identity, log: Replay(log), .. } = boot;
+        let Boot { mut identity, log: Replay { log, .. }, .. } = boot;
         // Accepting entries raises the promise without storing it (rule 3).
         identity.promise = identity.promise.max(log.head().epoch);
+        let me = Member { id: identity.node, boot: boot.boot.short() };
+        let fragment_room = boot.frame_room - DATA_OVERHEAD;
+        let outbox = Outbox::new(boot.outbox, settings.limits.outbox);
         Self {
-            me: Member { id: identity.node, boot: boot.boot.short() },
+            me,
             address: boot.address,
-            fragment_room: boot.frame_room - DATA_OVERHEAD,
+            fragment_room,
             journal: Journal::new(log.head(), boot.holdings),
+            publishing: Publishing::new(settings.name.clone(), me, outbox),
+            fetcher: Fetcher::default(),
             backfill: Backfill::default(),
+            server: Server::new(settings.limits.batch, fragment_room),
+            announcer: Announcer::default(),
+            barriers: Barriers::default(),
+            levels: PeerLevels::new(settings.feature_level),
             mode: Mode::Reforming,
             transitions: 0,
             queue: OrderingQueue::default(),
@@ -98,11 +118,7 @@ impl Rmp {
             token: token::Token::default(),
             stability: stability::Stability::default(),
             repair: repair::Repair::default(),
-            publishing: publishing::Publishing::default(),
-            outbox: outbox::Outbox::new(boot.outbox),
             transport: transport::Transport::new(),
-            catch_up: catch_up::CatchUp::default(),
-            excerpts: excerpts::Excerpts::default(),
             reformation: reformation::Reformation::default(),
             quorum: quorum::Quorum::new(now),
             pace: Pace::new(settings.fail_after),
@@ -111,12 +127,9 @@ impl Rmp {
             joining: joining::Joining::default(),
             membership: membership::Membership::default(),
             command: None,
-            relaying: relaying::Relaying::default(),
-            barriers: barrier::Barriers::default(),
             retired: false,
             sends: VecDeque::new(),
             events: VecDeque::new(),
-            own_outcomes: VecDeque::new(),
             stats: Stats::default(),
             #[cfg(test)]
             bug: None,
@@ -126,13 +139,17 @@ impl Rmp {
         }
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.retired
+    }
+
     /// Ends all that is under way. Only jobs and events follow.
     pub fn close(&mut self) {
         if std::mem::replace(&mut self.retired, true) {
             return;
         }
         self.journal.mark_settled(self.log.settled().seq);
-        self.abandon_submissions();
+        self.publishing.close();
         self.finish_command(Err(CommandError::TimedOut));
     }
 }

@@ -1,149 +1,223 @@
-//! Fetches the log in bulk from one peer, from any distance behind.
+//! Brings what the [`Fetcher`](crate::protocol::rmp::catch_up::Fetcher) gets into the log, as far as
+//! rules 3 and 6 allow.
 
-use super::Rmp;
-use crate::model::{NodeId, Position, Seq};
+use super::{Event, Rmp};
+use crate::model::{NodeId, Position, Seq, Time};
 use crate::protocol::Context;
-use crate::protocol::rmp::download::{Download, Gain, Step};
-use crate::protocol::rmp::round_trip::RoundTrip;
-use crate::protocol::rmp::{Entry, Job, Malformed, Snapshot};
+use crate::protocol::rmp::catch_up::{Fetched, Served};
+use crate::protocol::rmp::state::State;
+use crate::protocol::rmp::{Entry, FeatureLevel, Job, Malformed, ReadId, Sections};
 use crate::wire::Destination;
 use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
 
-#[derive(Clone, Debug, Default)]
-pub(super) struct CatchUp {
-    fetch: Option<Fetch>,
-    /// From a request to its first answer. The peer may be far away, or have a slow disk.
-    round_trip: RoundTrip,
-
-    /// A fetch has brought all that its peer had.
-    pub reached_end: bool,
-}
-
-#[derive(Clone, Debug)]
-struct Fetch {
-    download: Download,
-    /// How far the peer's log is known to agree, if that is short of this one's head.
-    agreed: Option<Position>,
-}
-
-impl CatchUp {
-    pub fn is_active(&self) -> bool {
-        self.fetch.is_some()
-    }
-
-    /// Gives up a peer that owes an answer, so that the next fetch can ask another at once.
-    pub fn drop_silent_peer(&mut self) {
-        self.fetch.take_if(|fetch| fetch.download.is_waiting());
-    }
-}
-
 impl Rmp {
-    /// Starts to fetch from `peer`, unless a fetch is under way.
-    pub(super) fn start_fetch(&mut self, peer: NodeId) {
-        self.catch_up.fetch.get_or_insert(Fetch { download: Download::new(peer), agreed: None });
+    pub(super) fn drive_catch_up(&mut self, cx: &mut Context) {
+        let patience = self.patience();
+        if let Some(peer) = self.peer_with_better_state(cx.now)
+            && !self.fetcher.is_receiving_snapshot()
+            && self.levels.is_refetch_due(cx, patience)
+        {
+            self.fetcher.start_for_state(peer);
+        }
+        // Staying well short of the limit keeps the site from stepping out as soon as it has joined.
+        let has_room = self.journal.backlog() <= self.settings.limits.backlog / 4;
+        let fetch = has_room.then(|| self.fetcher.poll(cx, &self.log, patience)).flatten();
+        let voters = self.log.list().voters.iter().map(|voter| voter.id);
+        let others = voters.filter(|&id| id != self.me.id);
+        let recall = self.backfill.poll(cx, (&self.log, &self.journal), others, patience);
+        for (peer, request) in fetch.into_iter().chain(recall) {
+            self.send(Destination::Node(peer), request);
+        }
     }
 
-    pub(super) fn drive_catch_up(&mut self, cx: &mut Context) {
-        // Staying well short of the limit keeps the site from stepping out as soon as it has joined.
-        if self.journal.backlog() > self.settings.limits.backlog / 4 {
-            return;
-        }
-        let patience = self.patience();
-        let Some(Fetch { download, agreed }) = &mut self.catch_up.fetch else { return };
-        let request = match download.poll(cx, &self.catch_up.round_trip, patience) {
-            None => return,
-            Some(Step::GiveUp) => return self.catch_up.fetch = None,
-            Some(Step::More(more)) => Kind::More(more),
-            Some(Step::Begin) => {
-                let after = agreed.filter(|&it| self.log.contains(it)).unwrap_or(self.log.head());
-                Kind::Fetch(pb::Fetch { after: after.into(), settled: self.log.settled().into() })
-            }
-        };
-        let peer = download.peer;
-        self.send(Destination::Node(peer), request);
+    /// There is one if this node's state has missed a rise of the ring's level.
+    pub(super) fn peer_with_better_state(&self, now: Time) -> Option<NodeId> {
+        let state = self.log.settled_state();
+        self.levels.better_peer(now, state.rise, state.position.seq)
     }
 
     pub(super) fn handle_piece(&mut self, cx: &mut Context, peer: NodeId, piece: pb::Piece) {
-        let CatchUp { fetch, round_trip, .. } = &mut self.catch_up;
-        let Some(fetch) = fetch.as_mut().filter(|fetch| fetch.download.peer == peer) else {
-            return;
-        };
-        match fetch.download.handle_piece(cx.now, piece, round_trip, self.settings.fail_after) {
-            Gain::Nothing => {}
-            // An excerpt that fits one piece may be empty. If it is not, its entries count.
-            Gain::Part => self.token.headway += 1,
-            Gain::Whole(excerpt) => {
-                self.catch_up.fetch = None;
-                if let Ok(Some(agreed)) = excerpt.and_then(|it| self.take_excerpt(cx, it)) {
-                    let agreed = Some(agreed).filter(|agreed| agreed.seq < self.log.head().seq);
-                    self.catch_up.fetch = Some(Fetch { download: Download::new(peer), agreed });
+        if piece.recalled {
+            let (patience, store) = (self.patience(), (&self.log, &mut self.journal));
+            return self.backfill.handle_piece(cx.now, store, (peer, piece), patience);
+        }
+        match self.fetcher.handle_piece(cx.now, (peer, piece), self.settings.fail_after) {
+            Fetched::Nothing => {}
+            // A batch that fits one piece may be empty. If it is not, its entries count.
+            Fetched::Headway => self.token.headway += 1,
+            Fetched::Batch { batch, wanted_state } => {
+                let Some(trusted) = self.trusted_through(cx, &batch) else { return };
+                if batch.state.is_empty() {
+                    self.take_entries(cx.now, (peer, batch), trusted, false);
+                } else if wanted_state || !self.has_through(batch.previous.into()) {
+                    self.begin_snapshot(cx.now, (peer, batch), wanted_state);
+                } else {
+                    self.take_entries(cx.now, (peer, batch), trusted, true);
                 }
             }
         }
     }
 
-    /// Brings an excerpt into the log. If the peer has more, returns how far the two now agree.
-    fn take_excerpt(
-        &mut self,
-        cx: &mut Context,
-        excerpt: pb::Excerpt,
-    ) -> Result<Option<Position>, Malformed> {
-        let (previous, head) = (Position::from(excerpt.previous), Position::from(excerpt.head));
-        let settled = Seq(excerpt.settled);
-        // A log that has reached the promised epoch speaks for that epoch. Any other is trusted
-        // only with what is committed (rule 3), and not while this site's vote is being counted.
-        let current = self.raise_promise(cx, head.epoch);
-        if head.epoch > self.identity.promise || (!current && self.reformation.is_voting(cx.now)) {
-            return Ok(None);
+    /// How far a batch may be believed, if at all.
+    ///
+    /// A log that has reached the promised epoch speaks for that epoch. Any other is trusted only
+    /// with what is committed (rule 3), and not while this site's vote is being counted.
+    fn trusted_through(&mut self, cx: &mut Context, batch: &pb::CatchUpBatch) -> Option<Seq> {
+        let head = Position::from(batch.head);
+        if self.raise_promise(cx, head.epoch) {
+            return Some(head.seq);
         }
-        let trusted = if current { head.seq } else { settled };
+        let is_trusted = head.epoch < self.identity.promise && !self.reformation.is_voting(cx.now);
+        is_trusted.then_some(Seq(batch.settled))
+    }
 
-        let mut agreed = previous;
-        let has_state = !excerpt.state.is_empty();
-        if previous.seq > self.log.settled().seq && !self.log.contains(previous) {
-            if !has_state
-                || previous.epoch > self.identity.promise
-                || previous.seq <= self.log.committed()
-            {
-                return Ok(None);
-            }
-            self.install(Snapshot { position: previous, state: excerpt.state })?;
+    /// Whether the log has the entries through a peer's `position`.
+    fn has_through(&self, position: Position) -> bool {
+        position.seq <= self.log.settled().seq || self.log.contains(position)
+    }
+
+    /// Appends a batch's entries, and asks for more if the peer has them. `has_advanced` says that
+    /// the fetch has made progress even if there are none.
+    fn take_entries(
+        &mut self,
+        now: Time,
+        (peer, batch): (NodeId, pb::CatchUpBatch),
+        trusted: Seq,
+        has_advanced: bool,
+    ) {
+        let (previous, head) = (Position::from(batch.previous), Position::from(batch.head));
+        let settled = Seq(batch.settled);
+        let Some(agreed) = self.append_batch(now, batch, trusted) else { return };
+        self.learn_settled(settled.min(agreed.seq), agreed == head);
+        self.advance_marks();
+        self.follow_queue(now);
+        self.fetcher.set_reached_end(agreed == head);
+        let is_following = self.hears_token(now) && self.queue.is_consistent();
+        if (has_advanced || agreed != previous) && agreed.seq < trusted && !is_following {
+            self.fetcher.go_on(peer, Some(agreed).filter(|it| it.seq < self.log.head().seq));
         }
-        for entry in excerpt.entries {
-            let entry = Entry::from_proto(entry)?;
+    }
+
+    /// Returns how far the two logs now agree, unless the batch is malformed or does not fit this one.
+    fn append_batch(
+        &mut self,
+        now: Time,
+        batch: pb::CatchUpBatch,
+        trusted: Seq,
+    ) -> Option<Position> {
+        let head = Position::from(batch.head);
+        let mut agreed = Some(Position::from(batch.previous)).filter(|&it| self.has_through(it))?;
+        for entry in batch.entries {
+            let entry = Entry::from_proto(entry).ok()?;
             let (last, opens_epoch) = (entry.last(), entry.epoch != agreed.epoch);
-            let in_order = (agreed.epoch..=head.epoch).contains(&entry.epoch)
+            let is_in_order = (agreed.epoch..=head.epoch).contains(&entry.epoch)
                 && entry.first == agreed.seq.next();
-            if !in_order || (entry.packet().is_some() && (opens_epoch || entry.first == Seq(1))) {
-                return Err(Malformed("excerpt"));
+            let must_be_list = opens_epoch || entry.first == Seq(1);
+            if !is_in_order || (must_be_list && entry.packet().is_some()) {
+                return None;
             }
             if last.seq > trusted {
                 break;
             }
             // Truncate only from the first conflict (rule 6).
-            if last.seq > self.log.settled().seq && !self.log.contains(last) {
+            if !self.has_through(last) {
                 if !self.log.contains(agreed) || !self.truncate(agreed) {
-                    return Ok(None);
+                    return None;
                 }
-                self.append(cx.now, entry);
+                self.append(now, entry);
             }
             agreed = last;
         }
-        self.learn_settled(settled.min(agreed.seq), agreed == head);
-        self.advance_marks();
-        self.follow_queue(cx.now);
-        self.catch_up.reached_end = agreed == head;
-        let following = self.hears_token(cx.now) && self.queue.is_consistent();
-        Ok(((has_state || agreed != previous) && agreed.seq < trusted && !following)
-            .then_some(agreed))
+        Some(agreed)
     }
 
-    fn install(&mut self, snapshot: Snapshot) -> Result<(), Malformed> {
+    fn begin_snapshot(
+        &mut self,
+        now: Time,
+        (peer, batch): (NodeId, pb::CatchUpBatch),
+        wanted: bool,
+    ) {
+        let (position, level) = (Position::from(batch.previous), self.settings.feature_level);
+        let Ok((state, inline)) = State::decode(position, batch.state.clone(), level) else {
+            return;
+        };
+        match self.levels.better_peer(now, state.rise, position.seq) {
+            // The peer is of an earlier release, or has been, and lacks part of the state.
+            Some(better) if better != peer => self.fetcher.start(better),
+            Some(_) => {}
+            None => self.fetcher.receive_snapshot((peer, batch), (state, inline), wanted),
+        }
+    }
+
+    /// The application has made `sections` of the parts that [`Self::poll_snapshot_part`] gave,
+    /// through the last. If this returns true, they are its state from now on, and the settled
+    /// entries that it has yet to poll are those that follow them.
+    pub fn accept_snapshot(&mut self, cx: &mut Context, sections: Sections) -> bool {
+        let Some((peer, header, state)) = self.fetcher.finish_snapshot() else { return false };
+        let Some(trusted) = self.trusted_through(cx, &header).filter(|_| !self.retired) else {
+            return false;
+        };
+        let is_accepted = match self.has_through(state.position) {
+            true => self.replace_state(cx.now, state),
+            false => self.skip_to(state, sections),
+        };
+        self.take_entries(cx.now, (peer, header), trusted, true);
+        is_accepted
+    }
+
+    fn skip_to(&mut self, state: State, sections: Sections) -> bool {
+        let Position { epoch, seq } = state.position;
+        if epoch > self.identity.promise || seq <= self.log.committed() {
+            return false;
+        }
         self.journal.mark_settled(self.log.settled().seq);
-        self.log.install(&snapshot)?;
-        self.journal.push(Job::Install(snapshot));
+        self.log.install(state);
+        self.store_level();
+        self.journal.push(Job::Install(self.log.snapshot(sections, FeatureLevel::LATEST)));
         self.stats.snapshots_installed += 1;
-        Ok(())
+        true
+    }
+
+    /// Takes a better state for entries that the log has. No entry is dropped, so a voter keeps all
+    /// that it has reported.
+    fn replace_state(&mut self, now: Time, state: State) -> bool {
+        self.learn_settled(state.position.seq, false);
+        self.advance_marks();
+        let is_replaced =
+            self.peer_with_better_state(now).is_some() && self.log.replace_state(state);
+        if is_replaced {
+            tracing::info!("has fetched the state that it lacked while it ran an earlier release");
+            self.journal.want_snapshot();
+        }
+        is_replaced
+    }
+
+    /// The parts that [`Self::poll_snapshot_part`] gave are malformed.
+    pub fn reject_snapshot(&mut self, error: Malformed) {
+        tracing::warn!("a peer has sent a {error}");
+        self.fetcher.stop();
+    }
+
+    /// The answer to an [`Event::Read`], or `None` if the entries could not be read.
+    pub fn handle_read(&mut self, id: ReadId, entries: Option<Vec<Entry>>) {
+        if !self.retired {
+            self.server.handle_read(&self.log, id, &entries.unwrap_or_default());
+            self.pass_on_served();
+        }
+    }
+
+    pub(super) fn pass_on_served(&mut self) {
+        while let Some(served) = self.server.poll() {
+            match served {
+                Served::Piece(peer, piece) => {
+                    self.send(Destination::Node(peer), Kind::Piece(piece))
+                }
+                Served::Read { id, seqs, max_bytes } => {
+                    let (from, through) = seqs.into_inner();
+                    self.events.push_back(Event::Read { id, from, through, max_bytes });
+                }
+            }
+        }
     }
 }

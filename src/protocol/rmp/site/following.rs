@@ -59,7 +59,10 @@ impl Rmp {
             self.note_witness(now, self.me.id);
         }
         self.token.note_ack(ack, self.me);
-        self.note_pass(now);
+        // A token that waits for the disks says nothing about the network.
+        if self.may_order() {
+            self.publishing.note_pass(now, self.is_parked(), self.settings.fail_after);
+        }
         self.reformation.note_token();
         self.membership.note_ack(ack);
     }
@@ -87,7 +90,7 @@ impl Rmp {
         self.stability.forget_reports();
         self.reformation.note_token();
         // The peer may be the very one that the new ring leaves out.
-        self.catch_up.drop_silent_peer();
+        self.fetcher.drop_silent_peer();
         self.step(cx, ModeEvent::Promise);
         true
     }
@@ -139,9 +142,10 @@ impl Rmp {
         ack.packets().position(|id| id == last).map(|index| index + 1)
     }
 
-    /// Whether the disk is so far behind that memory allows no more entries.
+    /// Whether memory allows no more entries: the disk is too far behind, or they would push out
+    /// those that have to be applied again to a state that is arriving.
     pub(super) fn is_backlogged(&self) -> bool {
-        self.journal.backlog() > self.settings.limits.backlog
+        self.journal.backlog() > self.settings.limits.backlog || self.fetcher.is_replacing_state()
     }
 
     pub(super) fn append_packet(&mut self, now: Time, id: PacketId, packet: Arc<Packet>) {
@@ -168,7 +172,7 @@ impl Rmp {
             Body::Packet { id, .. } => self.pool.remove(*id),
             Body::List(list) => self.note_new_list(now, list, entry.first),
         }
-        self.confirm_ordered(&entry);
+        self.publishing.note_ordered(&entry);
         self.stability.note_entry(&entry);
         self.token.appended = Some(now);
         self.token.headway += 1;

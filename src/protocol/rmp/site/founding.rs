@@ -9,9 +9,10 @@ use rand::seq::IteratorRandom;
 use super::stability::Stability;
 use super::{Event, Rmp};
 use crate::model::{Epoch, NodeId, RingId, Time};
+use crate::protocol::rmp::levels::PeerLevels;
 use crate::protocol::rmp::mode::Event as ModeEvent;
 use crate::protocol::rmp::queue::OrderingQueue;
-use crate::protocol::rmp::{Identity, Job, List, Role, Voter};
+use crate::protocol::rmp::{FeatureLevel, Identity, Job, List, Role, Voter};
 use crate::protocol::{Context, Retry};
 use crate::wire::proto::rmp::frame::Kind;
 use crate::wire::proto::{decode_address, encode_address, rmp as pb};
@@ -153,7 +154,7 @@ impl Rmp {
             self.remember_leaving(&mut identity);
         }
         identity.knows_used_ring = is_either_used || self.identity.knows_used_ring;
-        identity.ring = Some(ring);
+        (identity.ring, identity.feature_level) = (Some(ring), FeatureLevel::FIRST);
         self.close();
         self.journal.push(Job::Replace(identity));
         self.events.push_back(Event::Restart);
@@ -218,6 +219,9 @@ impl Rmp {
             self.queue = OrderingQueue::default();
             self.step(cx, ModeEvent::RingSilent);
             self.stability = Stability::default();
+            self.levels = PeerLevels::new(self.settings.feature_level);
+            // What has come of that ring's snapshot must not be installed in the next.
+            self.fetcher.stop();
             self.reformation.note_token();
         }
         self.founding.met.retain(|_, met| cx.now.since(met.heard) < fail_after * MET_LASTS);
@@ -279,8 +283,10 @@ impl Rmp {
         self.remember_leaving(&mut identity);
         self.identity = Identity { ring: Some(ring), ..identity };
         self.founding.met.clear();
+        self.fetcher.stop();
         // The old ring may have got further, but those seqs now mean something else.
         self.stability.ring_settled = None;
+        self.levels = PeerLevels::new(self.settings.feature_level);
         // The promise is not yet synced, so after a crash this node could open the same epoch for
         // another ring. Naming the epoch after the ring keeps the two apart (rule 2).
         self.raise_promise(cx, Epoch { coordinator: NodeId(ring.0), ..self.next_epoch() });

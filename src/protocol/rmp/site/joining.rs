@@ -59,8 +59,10 @@ impl Rmp {
         }
         let vacancy = self.list().voters.len() < self.settings.voters
             || self.silent_voter(now, self.settings.replace_after).is_some();
-        // A ring that gives way to another must not grow past it.
-        self.is_voter() || (!self.is_outranked() && (self.insists() || vacancy))
+        // A ring that gives way to another must not grow past it, and the voters are where others
+        // can always get the whole state.
+        let may_grow = !self.is_outranked() && !self.is_state_incomplete(now);
+        self.is_voter() || (may_grow && (self.insists() || vacancy))
     }
 
     fn insists(&self) -> bool {
@@ -77,7 +79,7 @@ impl Rmp {
             || !self.can_commit(cx.now)
             || !disk_keeps_up
             || self.is_unfit()
-            || self.catch_up.is_active()
+            || self.fetcher.is_active()
         {
             return;
         }

@@ -9,7 +9,7 @@ use super::Rmp;
 use crate::model::{MAX_VOTERS, NodeId, Position, Seq, Time};
 use crate::protocol::rmp::mode::Mode;
 use crate::protocol::rmp::queue::Ack;
-use crate::protocol::rmp::{List, Member, Role, Settings};
+use crate::protocol::rmp::{FeatureLevel, List, Member, Role, Settings};
 use crate::protocol::{Context, Retry, doubled};
 use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
@@ -124,18 +124,32 @@ impl Rmp {
         self.joining.note_new_list();
     }
 
-    pub(super) fn handle_join(&mut self, cx: &mut Context, peer: &Arc<Peer>, join: pb::Join) {
+    pub(super) fn handle_join(
+        &mut self,
+        cx: &mut Context,
+        peer: &Arc<Peer>,
+        level: FeatureLevel,
+        join: pb::Join,
+    ) {
         if !self.is_member() {
             return;
         }
         self.send(Destination::Node(peer.id), Kind::Welcome(pb::Welcome {}));
+        // A node of an earlier release than the ring's only listens.
+        let is_current = level >= self.log.state().rise.level;
+        if !is_current && !self.list().is_voter(peer.id) {
+            return;
+        }
         // A dead member would bar every joiner, and only a moving token finds it out.
         self.wake_token(cx.now, Duration::ZERO);
         let head = Position::from(join.head);
         let caught_up = head.epoch == self.log.head().epoch && head.seq.next() >= self.log.recent();
         let applicants = &mut self.membership.applicants;
         applicants.retain(|_, applicant| cx.now.since(applicant.heard) < self.settings.fail_after);
-        if caught_up && (applicants.len() < MAX_APPLICANTS || self.log.list().is_voter(peer.id)) {
+        if is_current
+            && caught_up
+            && (applicants.len() < MAX_APPLICANTS || self.log.list().is_voter(peer.id))
+        {
             applicants.insert(peer.id, Applicant { peer: peer.clone(), join, heard: cx.now });
         }
     }
@@ -247,10 +261,20 @@ impl Rmp {
     }
 
     fn dismissal(&self, now: Time) -> Option<List> {
+        // This is a voter that was put back to an earlier release just as the level rose.
+        let mut outdated = self.levels.outdated_voters().filter(|&id| self.list().is_voter(id));
+        if let Some(list) = outdated.find_map(|id| self.list().without(id, true)) {
+            return Some(list).filter(|list| self.are_all_alive(now, list));
+        }
         let Settings { replace_after, forget_after, .. } = self.settings;
         let replaced = self.membership.grew.and_then(|grew| self.silent_voter(grew, replace_after));
         let overdue = replaced.or_else(|| self.silent_voter(now, forget_after))?;
         self.list().without(overdue, true).filter(|list| list.voters.len() >= self.fewest_voters())
+    }
+
+    fn are_all_alive(&self, now: Time, list: &List) -> bool {
+        let is_heard = |id| self.heard.get(&id).is_some_and(|&at| now.since(at) < self.patience());
+        list.members.iter().all(|member| member.id == self.me.id || is_heard(member.id))
     }
 
     fn fewest_voters(&self) -> usize {

@@ -1,17 +1,17 @@
-//! One site's state, and the dispatch of its inputs. Each module below adds one job to it.
+//! One site, which is RMP's word for a node: its state, and the dispatch of its inputs.
+//!
+//! The token, the election and the roster are one state machine, whose rules span the modules below.
+//! What can stand alone is a component in the parent module, which a module here connects to them.
 
-mod barrier;
+mod application;
 mod boot;
 mod catch_up;
 mod commands;
-mod excerpts;
 mod following;
 mod founding;
 mod inspection;
 mod joining;
 mod membership;
-mod outbox;
-mod own_messages;
 #[cfg(test)]
 mod planted;
 mod publishing;
@@ -32,27 +32,29 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use boot::{Boot, Replay, StoredOutbox};
-pub use excerpts::ReadId;
+pub use boot::{Boot, Replay};
 #[cfg(test)]
 pub use planted::Bug;
-pub use publishing::Ticket;
-pub use status::{Stats, Status};
+pub use status::Status;
 
+use super::announcer::Announcer;
 use super::arrivals::Arrivals;
-use super::backfill::Backfill;
+use super::barriers::Barriers;
+use super::catch_up::{Backfill, Fetcher, Server};
 use super::journal::Journal;
+use super::levels::PeerLevels;
 use super::log::Log;
 use super::mode::Mode;
 use super::pace::Pace;
 use super::pool::Pool;
+use super::publishing::Publishing;
 use super::queue::OrderingQueue;
 use super::round_trip::RoundTrip;
 use super::subscription::Feed;
 use super::watch::Watch;
 use super::{
-    CommandError, Holdings, Identity, Job, List, Member, Outcome, Read, Settings, Start,
-    Subscription,
+    CommandError, FeatureLevel, Holdings, Identity, Job, List, Member, Outcome, Read, ReadId,
+    Settings, Start, Stats, Subscription, Ticket,
 };
 use crate::model::{NodeId, Position, RingId, Seq, Time};
 use crate::protocol::Context;
@@ -75,7 +77,14 @@ pub struct Rmp {
     identity: Identity,
     log: Log,
     journal: Journal,
+
+    publishing: Publishing,
+    fetcher: Fetcher,
     backfill: Backfill,
+    server: Server,
+    announcer: Announcer,
+    barriers: Barriers,
+    levels: PeerLevels,
 
     mode: Mode,
     /// How often the mode table has been consulted, which numbers the lines of a trace.
@@ -93,11 +102,7 @@ pub struct Rmp {
     token: token::Token,
     stability: stability::Stability,
     repair: repair::Repair,
-    publishing: publishing::Publishing,
-    outbox: outbox::Outbox,
     transport: transport::Transport,
-    catch_up: catch_up::CatchUp,
-    excerpts: excerpts::Excerpts,
     reformation: reformation::Reformation,
     quorum: quorum::Quorum,
     founding: founding::Founding,
@@ -105,15 +110,11 @@ pub struct Rmp {
     joining: joining::Joining,
     membership: membership::Membership,
     command: Option<commands::Running>,
-    relaying: relaying::Relaying,
-    barriers: barrier::Barriers,
 
     /// The log is being set aside, and this run of the site does nothing more.
     retired: bool,
     sends: VecDeque<(Destination, pb::Frame)>,
     events: VecDeque<Event>,
-    /// The outcomes of the daemon's own submissions.
-    own_outcomes: VecDeque<(Ticket, Outcome)>,
     stats: Stats,
     #[cfg(test)]
     bug: Option<Bug>,
@@ -138,7 +139,15 @@ impl Rmp {
             return;
         }
         self.heard.insert(peer.id, cx.now);
+        let levels = frame.levels.unwrap_or_default();
+        let level = FeatureLevel::decode(levels.node);
+        if carries_levels(&kind) {
+            self.levels.note_rise(cx.now, peer.id, levels, self.settings.fail_after);
+            self.levels
+                .note_voter(peer.id, level < self.ring_level() && self.list().is_voter(peer.id));
+        }
         let from = Member { id: peer.id, boot: peer.boot.short() };
+        let store = (&self.log, self.journal.holdings());
         match kind {
             Kind::Data(data) => self.handle_data(cx, peer.id, data),
             Kind::Ack(ack) => self.handle_ack(cx, ack),
@@ -153,29 +162,28 @@ impl Rmp {
             Kind::Outdated(outdated) => self.handle_outdated(cx, outdated),
             Kind::Seek(seek) => self.handle_seek(cx, peer, seek),
             Kind::Announce(announce) => self.handle_announce(cx, peer.id, announce),
-            Kind::Join(join) => self.handle_join(cx, peer, join),
+            Kind::Join(join) => self.handle_join(cx, peer, level, join),
             Kind::Welcome(_) => self.handle_welcome(cx.now, peer.id),
             Kind::Depart(depart) => self.handle_depart(cx, from, depart),
-            Kind::Fetch(fetch) => self.handle_fetch(cx, peer.id, fetch),
-            Kind::Recall(recall) => self.handle_recall(cx, peer.id, &recall),
-            Kind::Piece(piece) if piece.recalled => {
-                let (patience, store) = (self.patience(), (&self.log, &mut self.journal));
-                self.backfill.handle_piece(cx.now, store, (peer.id, piece), patience);
-            }
+            Kind::Fetch(fetch) => self.server.handle_fetch(cx, store, (peer.id, level), fetch),
+            Kind::Recall(recall) => self.server.handle_recall(cx, store, peer.id, &recall),
+            Kind::More(more) => self.server.handle_more(cx.now, peer.id, &more),
             Kind::Piece(piece) => self.handle_piece(cx, peer.id, piece),
-            Kind::More(more) => self.handle_more(cx.now, peer.id, &more),
-            Kind::Check(check) => self.handle_check(peer.id, check),
-            Kind::Checked(checked) => self.handle_checked(peer.id, checked),
+            Kind::Check(check) => {
+                let own = (&self.log, self.identity.promise);
+                if let Some(checked) = self.barriers.handle_check(peer.id, check, own) {
+                    self.send(Destination::Node(peer.id), Kind::Checked(checked));
+                }
+            }
+            Kind::Checked(checked) => self.barriers.handle_checked(peer.id, checked),
             Kind::Rumour(rumour) => self.handle_rumour(cx.now, rumour, false),
         }
+        self.pass_on_served();
     }
 
     /// The first `jobs` jobs are on disk, which now has these `holdings`.
     pub fn handle_synced(&mut self, jobs: u64, holdings: Holdings, wants_snapshot: bool) {
-        self.journal.handle_synced(jobs, holdings);
-        if wants_snapshot && !self.retired {
-            self.journal.offer_snapshot(&self.log);
-        }
+        self.journal.handle_synced(jobs, holdings, wants_snapshot);
     }
 
     /// Has the disk check a little more of the log.
@@ -186,40 +194,51 @@ impl Rmp {
     }
 
     /// Does all that the inputs so far, and the time, call for.
+    ///
+    /// Each step sees what the earlier ones have changed. They are in the order in which a message
+    /// needs them, so that one call takes it as far as it can go.
     pub fn drive(&mut self, cx: &mut Context) {
         if self.retired {
             return;
         }
         self.tidy(cx.now);
+        // This is asked before `advance_marks` counts this site's own disk, as its comment explains.
         let report_due = self.owes_report();
+
+        // First the log and the epoch, since everything else reads them.
         self.drive_founding(cx);
         self.follow_queue(cx.now);
         self.drive_reformation(cx);
         self.advance_marks();
+
+        // Then whether there is a quorum. That depends on the route to the ring, and on rival rings.
         self.drive_relaying(cx);
         self.drive_rivalry(cx);
         self.drive_quorum(cx);
+
+        // Then what there is to order, and after it the token. A token site so orders its own new
+        // packets at once, and its Ack shares a datagram with them and carries its report.
         self.drive_publishing(cx);
         self.drive_departure(cx);
         self.drive_token(cx);
         if report_due {
             self.report_stored();
         }
+
+        // Then the requests for what is still missing. A repair may start a fetch, and a node that
+        // is fetching does not ask to join.
         self.drive_repair(cx);
         self.drive_catch_up(cx);
-        self.drive_backfill(cx);
         self.drive_joining(cx);
+
+        // Last, whatever waits on the results of the steps above.
         self.drive_command(cx);
         self.drive_barriers(cx);
         self.tell_followers(cx);
+        if !self.retired {
+            self.store_level();
+        }
         cx.due(self.token_deadline());
-    }
-
-    fn drive_backfill(&mut self, cx: &mut Context) {
-        let (me, patience) = (self.me.id, self.patience());
-        let voters = self.log.list().voters.iter().map(|voter| voter.id).filter(|&id| id != me);
-        let request = self.backfill.poll(cx, (&self.log, &self.journal), voters, patience);
-        request.into_iter().for_each(|(peer, kind)| self.send(Destination::Node(peer), kind));
     }
 
     /// Frees what has gone stale. It needs no timer: an idle site has nothing to free.
@@ -230,7 +249,7 @@ impl Rmp {
         self.tidied = now;
         self.pool.expire(now);
         self.transport.expire(now);
-        self.excerpts.expire(now);
+        self.server.expire(now);
         let (list, lately) = (self.log.list(), self.settings.fail_after * 3);
         self.heard.retain(|&id, heard| list.is_voter(id) || now.since(*heard) < lately);
     }
@@ -244,7 +263,10 @@ impl Rmp {
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
+        let outcome = self.publishing.poll_outcome();
+        outcome
+            .map(|(ticket, outcome)| Event::Outcome { ticket, outcome })
+            .or_else(|| self.events.pop_front())
     }
 
     pub fn subscribe(&self, start: Start) -> Subscription {
@@ -353,7 +375,7 @@ impl Rmp {
         let follows = if self.hears_token(now) {
             self.has_committed_epoch()
         } else {
-            self.relaying.is_caught_up()
+            self.announcer.is_caught_up()
         };
         follows && self.ring_is_alive(now) && !self.is_stalled(now)
     }
@@ -365,10 +387,18 @@ impl Rmp {
 
     fn send(&mut self, to: Destination, kind: Kind) {
         let ring = self.identity.ring.unwrap_or_default().0;
-        self.sends.push_back((to, pb::Frame { ring, kind: Some(kind) }));
+        let state = self.log.settled_state();
+        let levels =
+            self.levels.encode(state.rise, state.position.seq).filter(|_| carries_levels(&kind));
+        self.sends.push_back((to, pb::Frame { ring, kind: Some(kind), levels }));
     }
 
     fn store_identity(&mut self) {
         self.journal.push(Job::Identity(self.identity.clone()));
     }
+}
+
+/// Every node sends one of these now and then, and none is cut to fill a datagram.
+fn carries_levels(kind: &Kind) -> bool {
+    matches!(kind, Kind::Ack(_) | Kind::Announce(_) | Kind::Join(_) | Kind::Fetch(_))
 }

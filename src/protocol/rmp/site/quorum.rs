@@ -69,7 +69,7 @@ impl Rmp {
             && self.renew_sighting(seen)
             && self.hears_token(now)
         {
-            self.relaying.tree.detach();
+            self.announcer.tree.detach();
         }
     }
 
@@ -79,7 +79,7 @@ impl Rmp {
         if is_latest {
             let heartbeat = self.settings.heartbeat();
             self.quorum.sighting.renew(seen, heartbeat);
-            self.relaying.tree.search_from(seen + heartbeat + self.patience() / 4);
+            self.announcer.tree.search_from(seen + heartbeat + self.patience() / 4);
         }
         is_latest
     }
@@ -106,7 +106,7 @@ impl Rmp {
         if self.quorum.outage.is_none() {
             self.quorum.sighting.void();
             // The token usually comes back sooner than this.
-            self.relaying.tree.search_from(cx.now + self.settings.fail_after / 2);
+            self.announcer.tree.search_from(cx.now + self.settings.fail_after / 2);
         }
         let outage = *self.quorum.outage.get_or_insert(Outage { since: cx.now, logged: false });
         if self.log.is_empty() {

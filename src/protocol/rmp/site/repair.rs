@@ -81,10 +81,10 @@ impl Rmp {
             self.repair.stalled.filter(|(at, _)| *at == head).map_or(cx.now, |(_, since)| since);
         self.repair.stalled = Some((head, since));
         let patience = (self.round_trip.timeout() * 8).max(self.settings.fail_after / 6);
-        if !self.catch_up.is_active() && cx.due(since + patience) {
+        if !self.fetcher.is_active() && cx.due(since + patience) {
             self.repair.stalled = None;
             let source = self.any_member(cx, ack.from);
-            self.start_fetch(source);
+            self.fetcher.start(source);
         }
     }
 
@@ -95,7 +95,7 @@ impl Rmp {
             let latest = self.queue.latest().map_or(ack.from, |latest| latest.from);
             // Listeners all fall behind together, so they spread out.
             let source = if self.is_member() { latest } else { self.any_member(cx, latest) };
-            self.start_fetch(source);
+            self.fetcher.start(source);
             return false;
         }
         let delay = self.nack_delay(cx);
@@ -199,7 +199,7 @@ impl Rmp {
     pub(super) fn handle_nack(&mut self, cx: &mut Context, from: NodeId, mut nack: pb::Nack) {
         nack.wants.truncate(MAX_WANTS);
         if self.list().in_ring(from) {
-            nack.wants.iter().for_each(|want| self.note_loss(cx.now, want));
+            nack.wants.iter().for_each(|want| self.publishing.note_loss(cx.now, want));
         }
         if NodeId(nack.responder) != self.me.id {
             return self.overhear_nack(cx.now, &nack);
@@ -263,7 +263,7 @@ impl Rmp {
     }
 
     fn find_packet(&self, id: PacketId) -> Option<&Arc<Packet>> {
-        let own = || self.streams().find_map(|stream| stream.packet(id));
+        let own = || self.publishing.packet(id);
         self.log.packet(id).or_else(|| self.pool.get(id)?.packet()).or_else(own)
     }
 }

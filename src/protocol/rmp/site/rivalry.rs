@@ -108,8 +108,8 @@ impl Rmp {
             return;
         }
         self.judge_rivals();
-        let upstream = self.relaying.tree.upstream().filter(|_| is_first_hand);
-        let tree = self.relaying.tree.followers().chain(upstream).map(Destination::Node);
+        let upstream = self.announcer.tree.upstream().filter(|_| is_first_hand);
+        let tree = self.announcer.tree.followers().chain(upstream).map(Destination::Node);
         let receivers = Vec::from_iter(tree.chain(is_first_hand.then_some(Destination::Voters)));
         let age_millis = micros(now.since(said)).div_ceil(1000);
         for to in receivers {
@@ -144,6 +144,6 @@ impl Rmp {
                 fail_after_micros: micros(self.settings.fail_after),
             }
         });
-        self.send(to, Kind::Announce(pb::Announce { ask, standing, ..self.announcement() }));
+        self.send(to, Kind::Announce(pb::Announce { ask, standing, ..self.news(now).announce() }));
     }
 }

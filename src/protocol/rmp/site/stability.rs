@@ -120,9 +120,9 @@ impl Rmp {
             && let Some(qos) = self.level_reached(&entry)
         {
             if let Some(packet) = entry.packet() {
-                self.stats.delivered.add(packet.qos, packet.count);
+                self.stats.delivered.add(packet);
             }
-            self.confirm(&entry, qos);
+            self.publishing.confirm(&entry, qos);
             self.log.deliver(entry.last().seq);
         }
     }

@@ -1,12 +1,11 @@
 //! What a site says about itself.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Rmp;
-use crate::model::{Epoch, NodeId, Qos, RingId, Seq, Time};
-use crate::protocol::rmp::List;
+use crate::model::{Epoch, NodeId, RingId, Seq, Time};
+use crate::protocol::rmp::{FeatureLevel, List, Stats};
 
 /// How long after an entry the ring still counts as busy.
 const BUSY_FOR: Duration = Duration::from_millis(20);
@@ -26,6 +25,7 @@ pub struct Status {
     pub backfilling: bool,
     /// Whether it has yet to take over the vote that it had under an earlier id.
     pub replacing: bool,
+    pub feature_level: FeatureLevel,
     pub list: Arc<List>,
     /// The voters that are out of the ring or, without a ring, that do not answer.
     pub missing: Vec<String>,
@@ -102,6 +102,11 @@ pub enum Warning {
          node until this warning has gone"
     )]
     Backfilling,
+    #[error(
+        "the ring's feature level rose while this node ran an earlier release, so it is fetching \
+         the state again; if that lasts, check that it reaches a node that was upgraded in time"
+    )]
+    IncompleteState,
     #[error("a running voter is also named {0}, so this node only listens; change `node.name`")]
     NameTaken(Arc<str>),
     #[error(
@@ -114,46 +119,8 @@ pub enum Warning {
     SlowDisk(usize),
 }
 
-/// Counts since the site started.
-#[derive(Clone, Debug, Default)]
-pub struct Stats {
-    /// Messages.
-    pub published: ByLevel,
-    pub delivered: ByLevel,
-    pub acks_sent: u64,
-    pub acks_repeated: u64,
-    pub nacks_sent: u64,
-    pub nacks_suppressed: u64,
-    /// Packets and Acks sent again in answer to a Nack.
-    pub repairs_sent: u64,
-    /// `Data` frames passed on towards the ring for another node.
-    pub relayed: u64,
-    pub excerpts_sent: u64,
-    pub snapshots_installed: u64,
-    /// Epochs that this site opened.
-    pub elections: u64,
-    pub truncations: u64,
-    /// Demands to drop committed entries, which only a broken peer makes.
-    pub conflicts: u64,
-}
-
-/// A count for each level, under its label.
-#[derive(Clone, Debug, Default)]
-pub struct ByLevel(BTreeMap<&'static str, u64>);
-
-impl ByLevel {
-    pub(super) fn add(&mut self, qos: Qos, messages: u32) {
-        *self.0.entry(qos.label()).or_default() += u64::from(messages);
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        self.0.iter().map(|(&label, &count)| (label, count))
-    }
-}
-
 impl Rmp {
     pub fn status(&self, now: Time) -> Status {
-        let (outbox_messages, outbox_bytes) = self.outbox.size();
         let Epoch { counter: epoch, .. } = self.log.head().epoch;
         Status {
             ring: self.identity.ring,
@@ -165,11 +132,12 @@ impl Rmp {
             first: self.journal.holdings().first(),
             backfilling: self.is_backfilling(now),
             replacing: self.is_replacing(now),
+            feature_level: self.ring_level(),
             list: self.list().clone(),
             missing: self.missing_voters(now),
             token: self.queue.latest().filter(|_| self.hears_token(now)).map(|ack| ack.next.id),
-            outbox_messages,
-            outbox_bytes: outbox_bytes as u64,
+            outbox_messages: self.outbox().messages(),
+            outbox_bytes: self.outbox().bytes() as u64,
         }
     }
 
@@ -195,6 +163,7 @@ impl Rmp {
             self.is_name_taken(now).then(|| Warning::NameTaken(name())),
             self.is_replacing(now).then(|| Warning::Replacing(name())),
             self.is_backfilling(now).then_some(Warning::Backfilling),
+            self.is_state_incomplete(now).then_some(Warning::IncompleteState),
             unreachable.map(Warning::Unreachable),
             (backlog > self.settings.limits.backlog / 2).then_some(Warning::SlowDisk(backlog)),
         ];
@@ -205,6 +174,7 @@ impl Rmp {
     fn is_backfilling(&self, now: Time) -> bool {
         self.backfill.is_busy(&self.log, &self.journal)
             || (self.can_commit(now) && !self.quorum.has_caught_up)
+            || self.is_state_incomplete(now)
     }
 
     /// That another used ring is within reach.
@@ -228,8 +198,9 @@ impl Rmp {
         }
     }
 
-    pub fn stats(&self) -> &Stats {
-        &self.stats
+    pub fn stats(&self) -> Stats {
+        let published = self.publishing.published().clone();
+        Stats { published, batches_sent: self.server.batches_sent(), ..self.stats.clone() }
     }
 
     /// Whether messages are being ordered, so that other traffic should make way.

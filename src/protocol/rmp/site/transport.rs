@@ -11,6 +11,7 @@ use crate::protocol::Context;
 use crate::protocol::relay::MAX_HOPS;
 use crate::protocol::rmp::assembly::fragments;
 use crate::protocol::rmp::pool::Pool;
+use crate::protocol::rmp::publishing::Burst;
 use crate::protocol::rmp::stream::{Timing, Transmission};
 use crate::protocol::rmp::{Packet, PacketId};
 use crate::wire::Destination;
@@ -48,7 +49,7 @@ impl Rmp {
         if let Some(hops) = data.hops.checked_sub(1) {
             if self.hears_token(cx.now) {
                 self.send(Destination::Group, Kind::Data(pb::Data { hops: 0, ..data.clone() }));
-            } else if let Some(upstream) = self.relaying.tree.upstream() {
+            } else if let Some(upstream) = self.announcer.tree.upstream() {
                 self.send(
                     Destination::Node(upstream),
                     Kind::Data(pb::Data { hops, ..data.clone() }),
@@ -89,12 +90,12 @@ impl Rmp {
 
     fn deliver_unreliable(&mut self, id: PacketId, packet: &Arc<Packet>) {
         self.arrivals.offer(id, packet);
-        self.stats.delivered.add(Qos::Unreliable, packet.count);
+        self.stats.delivered.add(packet);
     }
 
     /// Where an unreliable frame goes next, so that it covers the tree whose root is the multicast.
     fn branches(&self, now: Time, from: Option<NodeId>) -> Vec<Destination> {
-        let tree = &self.relaying.tree;
+        let tree = &self.announcer.tree;
         let rising = from.is_none_or(|from| tree.is_follower(from));
         let up = match tree.upstream() {
             Some(upstream) if !self.hears_token(now) => Destination::Node(upstream),
@@ -105,20 +106,14 @@ impl Rmp {
         down.chain(rising.then_some(up)).collect()
     }
 
-    pub(super) fn send_unreliable(
-        &mut self,
-        now: Time,
-        id: PacketId,
-        packet: &Arc<Packet>,
-        range: Range<usize>,
-    ) {
+    pub(super) fn send_unreliable(&mut self, now: Time, Burst { id, packet, range }: Burst) {
         let header =
             pb::Data { id: id.into(), unreliable: true, hops: 2 * MAX_HOPS, ..pb::Data::default() };
         for to in self.branches(now, None) {
-            self.send_data(to, header.clone(), packet, range.clone());
+            self.send_data(to, header.clone(), &packet, range.clone());
         }
         if range.end == packet.encoded().len() {
-            self.deliver_unreliable(id, packet);
+            self.deliver_unreliable(id, &packet);
         }
     }
 
@@ -155,7 +150,7 @@ impl Rmp {
             let unheard = timeouts >= DETOUR_AFTER && !self.is_member();
             unheard.then(|| cx.neighbours.choose(cx.rng)).flatten().map(|peer| peer.id)
         } else {
-            self.relaying.tree.upstream()
+            self.announcer.tree.upstream()
         };
         if let Some(peer) = through {
             self.send_data(

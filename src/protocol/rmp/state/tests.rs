@@ -10,7 +10,7 @@ fn founded() -> State {
         members: vec![Member { id: NodeId(1), boot: 1 }],
         ..List::default()
     };
-    let mut state = State::default();
+    let mut state = State::new(FeatureLevel::LATEST);
     state.apply(&Entry { epoch: EPOCH, first: Seq(1), body: Body::List(Arc::new(list)) });
     state
 }
@@ -84,6 +84,44 @@ fn a_forgotten_sender_is_never_ordered_twice() {
 fn a_snapshot_holds_the_whole_state() {
     let mut state = founded();
     order(&mut state, from_boot(1, 1), packet(0, &[Some("x"), Some("a")]));
-    let ledger = Bytes::from("{}");
-    assert_eq!(State::from_snapshot(&state.snapshot(ledger.clone())), Ok((state, ledger)));
+    raise(&mut state, 2);
+    let head = state.encode(state.rise);
+    assert_eq!(State::decode(state.position, head, FeatureLevel::LATEST), Ok((state, None)));
+}
+
+fn raise(state: &mut State, counter: u64) {
+    let mut batch = Batch::default();
+    batch.push_command(9, b"", Some("the rise"));
+    batch.raise_level(FeatureLevel::MACHINES);
+    order(state, from_boot(1, counter), Arc::new(Packet::new("a", Qos::Majority, Seq(0), batch)));
+}
+
+#[test]
+fn a_state_rises_only_as_far_as_its_node_and_not_by_a_repeat() {
+    let mut state = State { ceiling: FeatureLevel::FIRST, ..founded() };
+    raise(&mut state, 1);
+    assert_eq!(state.rise, Rise::default());
+    // Its node has been upgraded, but has missed what came between the two.
+    state.ceiling = FeatureLevel::LATEST;
+    raise(&mut state, 2);
+    assert_eq!(state.rise, Rise::default());
+}
+
+#[test]
+fn outboxes_crowd_other_senders_out_only_at_the_first_level() {
+    let mut state = founded();
+    let mut outboxes = (0..).map(|stream| PacketId { sender: Sender::outbox(stream), counter: 1 });
+    let mut is_remembered = |state: &mut State, stream| {
+        let opened = packet(state.position.seq.0, &[None]);
+        order(state, from_boot(stream, 1), opened.clone());
+        for id in outboxes.by_ref().take(MAX_SENDERS) {
+            order(state, id, packet(0, &[None]));
+        }
+        let unsent = state.admits(from_boot(!stream, 1), &opened, false);
+        (state.admits(from_boot(stream, 2), &opened, false), unsent)
+    };
+    assert_eq!(is_remembered(&mut state, 2), (false, false));
+    raise(&mut state, 1);
+    assert_eq!(is_remembered(&mut state, 3), (true, true));
+    assert_eq!(state.senders.len(), MAX_SENDERS + 2);
 }

@@ -113,7 +113,7 @@ fn a_cycle_of_followers_passes_an_unreliable_fragment_on_once() {
     let mut script = Script::ring(4);
     for (site, follower) in (A..=D).flat_map(|site| (A..=D).map(move |other| (site, other))) {
         if site != follower {
-            script.sites[site].rmp.relaying.tree.handle_follow(script.now, node_id(follower));
+            script.sites[site].rmp.announcer.tree.handle_follow(script.now, node_id(follower));
         }
     }
     // The packet never becomes whole, so no site can tell by its id that it has had it.

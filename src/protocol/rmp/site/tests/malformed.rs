@@ -22,7 +22,7 @@ fn busy_ring() -> Script {
 }
 
 fn mutate(rng: &mut Rng, kind: &Kind) -> Option<Kind> {
-    let mut bytes = pb::Frame { ring: 0, kind: Some(kind.clone()) }.encode_to_vec();
+    let mut bytes = pb::Frame { ring: 0, kind: Some(kind.clone()), levels: None }.encode_to_vec();
     for _ in 0..rng.random_range(1..4) {
         let at = rng.random_range(0..bytes.len().min(200));
         bytes[at] =

@@ -8,3 +8,4 @@ mod modes;
 mod paper;
 mod safety;
 mod script;
+mod senders;

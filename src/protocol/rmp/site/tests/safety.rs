@@ -162,7 +162,7 @@ fn rule_3_an_uncommitted_tail_of_a_lower_epoch_is_not_fetched() {
     script.pass_only(|hop| matches!(hop.kind, Kind::Fetch(_) | Kind::Piece(_)));
     script.inject(C, B, elect(epoch(5, C)));
     script.run(1000);
-    script.sites[B].rmp.start_fetch(node_id(A));
+    script.sites[B].rmp.fetcher.start(node_id(A));
     script.run(10);
     assert!(script.has_sent(A, |kind| matches!(kind, Kind::Piece(_))));
     assert_eq!(script.rmp(B).head().seq, Seq(1));
@@ -310,13 +310,13 @@ fn rule_6_a_log_is_truncated_only_from_its_first_conflict() {
     script.sites.iter_mut().for_each(|site| site.disk_works = false);
     script.publish(A, Qos::Majority, "one");
     script.run(10);
-    script.sites[B].rmp.start_fetch(node_id(C));
+    script.sites[B].rmp.fetcher.start(node_id(C));
     // C's answer repeats what B has.
     let settled = script.rmp(B).log.settled().into();
-    script.inject(B, C, Kind::Fetch(pb::Fetch { after: settled, settled }));
+    script.inject(B, C, Kind::Fetch(pb::Fetch { after: settled, settled, ..Default::default() }));
     script.step(C);
     script.step(B);
-    assert!(!script.rmp(B).catch_up.is_active());
+    assert!(!script.rmp(B).fetcher.is_active());
     assert_eq!((script.rmp(B).head().seq, script.rmp(B).stats.truncations), (Seq(2), 0));
 }
 

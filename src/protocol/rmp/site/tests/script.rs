@@ -68,6 +68,7 @@ pub fn settings(site: usize, expect: usize) -> Settings {
         replace_after: Duration::from_secs(3600),
         forget_after: Duration::from_secs(3600),
         limits: Limits::default(),
+        feature_level: FeatureLevel::LATEST,
     }
 }
 
@@ -79,7 +80,7 @@ impl Site {
         boot: BootId,
         now: Time,
     ) -> Self {
-        let mut log = Replay::new(&settings.limits);
+        let mut log = Replay::new(&settings);
         entries.iter().for_each(|entry| log.entry(entry.clone()));
         let address = ([127, 0, 0, 1], 1).into();
         let peer = Arc::new(Peer { id: identity.node, boot, name: settings.name.clone(), address });
@@ -243,7 +244,7 @@ impl Script {
     /// Hands a site a frame as if another had sent it.
     pub fn inject(&mut self, from: usize, to: usize, kind: Kind) {
         let ring = self.rmp(from).identity.ring.unwrap_or_default().0;
-        self.sites[to].inbox.push((from, pb::Frame { ring, kind: Some(kind) }));
+        self.sites[to].inbox.push((from, pb::Frame { ring, kind: Some(kind), levels: None }));
     }
 
     /// Whether `site` has sent a frame that `matches`.

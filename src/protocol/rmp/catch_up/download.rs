@@ -1,24 +1,24 @@
-//! Gets one excerpt of the log from one peer, piece by piece.
+//! Gets one batch of the log from one peer, piece by piece.
 
 use std::time::Duration;
 
 use prost::Message as _;
 
-use super::Malformed;
-use super::assembly::{Assembly, within_budget};
-use super::round_trip::RoundTrip;
 use crate::model::{NodeId, Time};
+use crate::protocol::rmp::Malformed;
+use crate::protocol::rmp::assembly::{Assembly, within_budget};
+use crate::protocol::rmp::round_trip::RoundTrip;
 use crate::protocol::{Context, Retry};
 use crate::wire::proto::rmp as pb;
 
 /// The most that is sent for one request. It fits a socket's smallest usual buffer.
 pub const WINDOW: usize = 96 * 1024;
 
-/// Room for the largest snapshot, or for an excerpt that ends in the largest entry.
-const MAX_EXCERPT: usize = 16 << 20;
+/// Room for a batch that ends in the largest entry or record, and for a snapshot of the first level.
+const MAX_BATCH: usize = 16 << 20;
 
-/// After this many requests without an answer, the excerpt is given up, and then the peer.
-const EXCERPT_ATTEMPTS: u32 = 4;
+/// After this many requests without an answer, the batch is given up, and then the peer.
+const BATCH_ATTEMPTS: u32 = 4;
 const PEER_ATTEMPTS: u32 = 7;
 
 #[derive(Clone, Debug)]
@@ -26,7 +26,7 @@ pub struct Download {
     pub peer: NodeId,
     retry: Retry,
     asked: Option<Time>,
-    excerpt: Option<Incoming>,
+    batch: Option<Incoming>,
 }
 
 #[derive(Clone, Debug)]
@@ -39,7 +39,7 @@ struct Incoming {
 
 /// What is to be done next.
 pub enum Step {
-    /// Ask for an excerpt.
+    /// Ask for a batch.
     Begin,
     More(pb::More),
     GiveUp,
@@ -49,12 +49,12 @@ pub enum Step {
 pub enum Gain {
     Nothing,
     Part,
-    Whole(Result<pb::Excerpt, Malformed>),
+    Whole(Result<pb::CatchUpBatch, Malformed>),
 }
 
 impl Download {
     pub fn new(peer: NodeId) -> Self {
-        Self { peer, retry: Retry::default(), asked: None, excerpt: None }
+        Self { peer, retry: Retry::default(), asked: None, batch: None }
     }
 
     /// Whether the peer owes an answer.
@@ -78,8 +78,8 @@ impl Download {
             cx.wake_at(cx.now);
             return Some(Step::GiveUp);
         }
-        self.excerpt.take_if(|_| is_overdue && self.retry.attempts() > EXCERPT_ATTEMPTS);
-        let Some(Incoming { id, parts, expected }) = &mut self.excerpt else {
+        self.batch.take_if(|_| is_overdue && self.retry.attempts() > BATCH_ATTEMPTS);
+        let Some(Incoming { id, parts, expected }) = &mut self.batch else {
             return Some(Step::Begin);
         };
         let ranges = parts.holes(parts.size());
@@ -95,12 +95,12 @@ impl Download {
         round_trip: &mut RoundTrip,
         patience: Duration,
     ) -> Gain {
-        let fragment = piece.fragment.filter(|fragment| fragment.size as usize <= MAX_EXCERPT);
+        let fragment = piece.fragment.filter(|fragment| fragment.size as usize <= MAX_BATCH);
         let Some(fragment) = fragment else { return Gain::Nothing };
-        // The peer keeps only its latest excerpt, so a new one displaces an unfinished one.
-        self.excerpt.take_if(|incoming| incoming.id != piece.excerpt);
+        // The peer keeps only its latest batch, so a new one displaces an unfinished one.
+        self.batch.take_if(|incoming| incoming.id != piece.excerpt);
         let size = fragment.size as usize;
-        let incoming = self.excerpt.get_or_insert_with(|| Incoming {
+        let incoming = self.batch.get_or_insert_with(|| Incoming {
             id: piece.excerpt,
             parts: Assembly::new(size),
             expected: size.min(WINDOW),
@@ -116,6 +116,6 @@ impl Download {
         if !incoming.parts.is_complete() {
             return Gain::Part;
         }
-        Gain::Whole(pb::Excerpt::decode(incoming.parts.take()).map_err(|_| Malformed("excerpt")))
+        Gain::Whole(pb::CatchUpBatch::decode(incoming.parts.take()).map_err(|_| Malformed("batch")))
     }
 }

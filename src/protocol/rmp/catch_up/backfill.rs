@@ -8,12 +8,12 @@ use std::time::Duration;
 use rand::seq::SliceRandom;
 
 use super::download::{Download, Gain, Step};
-use super::holdings::{Span, overlap};
-use super::journal::Journal;
-use super::log::Log;
-use super::round_trip::RoundTrip;
-use super::{Entry, Job};
 use crate::model::{NodeId, Seq, Time};
+use crate::protocol::rmp::holdings::{Span, overlap};
+use crate::protocol::rmp::journal::Journal;
+use crate::protocol::rmp::log::Log;
+use crate::protocol::rmp::round_trip::RoundTrip;
+use crate::protocol::rmp::{Entry, Job};
 use crate::protocol::{Context, Retry};
 use crate::wire::proto::rmp as pb;
 use crate::wire::proto::rmp::frame::Kind;
@@ -126,8 +126,8 @@ impl Backfill {
             return;
         }
         let gain = download.handle_piece(now, piece, &mut self.round_trip, patience);
-        let Gain::Whole(excerpt) = gain else { return };
-        let entries = excerpt.map_or(Vec::new(), |it| fitting(it, log, &lacks(log, journal)));
+        let Gain::Whole(batch) = gain else { return };
+        let entries = batch.map_or(Vec::new(), |it| fitting(it, log, &lacks(log, journal)));
         let Some(first) = entries.first().map(|entry| entry.first) else {
             return round.next_peer();
         };
@@ -183,10 +183,10 @@ fn recall(holes: &[Span]) -> pb::Recall {
     pb::Recall { lacks: holes.iter().rev().take(MAX_LACKS).map(span).collect() }
 }
 
-/// The first entries of an excerpt, as far as they follow one another in one hole of this log.
-fn fitting(excerpt: pb::Excerpt, log: &Log, holes: &[Span]) -> Vec<Entry> {
+/// The first entries of a batch, as far as they follow one another in one hole of this log.
+fn fitting(batch: pb::CatchUpBatch, log: &Log, holes: &[Span]) -> Vec<Entry> {
     let mut entries = Vec::<Entry>::new();
-    for entry in excerpt.entries.into_iter().map_while(|entry| Entry::from_proto(entry).ok()) {
+    for entry in batch.entries.into_iter().map_while(|entry| Entry::from_proto(entry).ok()) {
         let first = entries.first().unwrap_or(&entry).first;
         let fits = holes.iter().any(|it| it.contains(&first) && it.contains(&entry.last().seq))
             && entries.last().is_none_or(|before| before.last().seq.next() == entry.first)

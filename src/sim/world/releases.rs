@@ -1,0 +1,49 @@
+//! Upgrades a host, or puts it back to an earlier release.
+
+use super::{HostId, Stop, World};
+use crate::protocol::rmp::{Body, Entry, FeatureLevel};
+use crate::sim::audit::Violation;
+use crate::storage::format;
+use crate::wire::proto::storage as pb;
+
+impl World {
+    pub fn level_of(&self, host: HostId) -> FeatureLevel {
+        self.hosts[host].setup.node.rmp.feature_level
+    }
+
+    /// Stops a host, and gives it the release of this level for its next start. That is left undone
+    /// if the release would refuse its data. Returns whether it was done.
+    pub fn install_release(&mut self, host: HostId, level: FeatureLevel) -> bool {
+        self.stop(host, Stop::Kill);
+        let disk = &self.hosts[host].disk;
+        let version = |(path, _): &(String, u64)| {
+            let manifest = format::open::<_, pb::Manifest>(disk, path).ok()?.map(|it| it.version);
+            manifest.or(format::open::<_, pb::Snapshot>(disk, path).ok()?.map(|it| it.version)).ok()
+        };
+        let is_readable = disk.files().iter().filter_map(version).all(|version| version <= level.0);
+        if is_readable {
+            self.note(|| format!("n{host} is given a release of level {level}"));
+            self.hosts[host].setup.node.rmp.feature_level = level;
+        }
+        is_readable
+    }
+
+    /// If a new entry raises the level, no host that has never had that level may have been a voter
+    /// all along. One that joined later may have done so after the roll was called.
+    pub(super) fn check_rise(&self, entry: &Entry) -> Result<(), Violation> {
+        let level = entry.packet().map_or(FeatureLevel::FIRST, |packet| packet.raises_level);
+        let has_always_voted = |host: &HostId| {
+            let name = &self.hosts[*host].setup.node.rmp.name;
+            self.audit.history.log_through(entry.last(), entry.first).iter().all(|it| {
+                match &it.body {
+                    Body::List(list) => list.voters.iter().any(|voter| voter.name == *name),
+                    Body::Packet { .. } => true,
+                }
+            })
+        };
+        let mut lacking =
+            (0..self.hosts.len()).filter(|&host| self.hosts[host].highest_level < level);
+        let early = lacking.find(has_always_voted);
+        early.map_or(Ok(()), |host| Err(Violation::RoseEarly { host, seq: entry.first }))
+    }
+}

@@ -1,0 +1,89 @@
+//! All of a node's machines, and which of them a packet or a record is for.
+
+use std::any::Any;
+
+use bytes::Bytes;
+
+use super::ledger::Ledger;
+use super::machine::{Machine, MachineId};
+use crate::model::Seq;
+use crate::protocol::rmp::{FeatureLevel, Malformed, Record, Sections, Settled};
+
+#[derive(Debug)]
+pub struct Machines(Vec<Box<dyn Machine>>);
+
+impl Machines {
+    /// Those of this release, with no state.
+    pub fn new() -> Self {
+        Self(vec![Box::<Ledger>::default()])
+    }
+
+    /// These, and one more.
+    pub fn with(mut self, machine: impl Machine) -> Self {
+        assert!(self.find(machine.id()).is_none(), "each machine has an id of its own");
+        self.0.push(Box::new(machine));
+        self
+    }
+
+    /// # Panics
+    ///
+    /// If there is none of this type.
+    pub fn get<M: Machine>(&self) -> &M {
+        let found = self.0.iter().find_map(|it| (&**it as &dyn Any).downcast_ref());
+        found.expect("the node has this machine")
+    }
+
+    /// The same, for what a machine keeps that is not replicated.
+    pub fn get_mut<M: Machine>(&mut self) -> &mut M {
+        let found = self.0.iter_mut().find_map(|it| (&mut **it as &mut dyn Any).downcast_mut());
+        found.expect("the node has this machine")
+    }
+
+    fn find(&self, id: MachineId) -> Option<usize> {
+        self.0.iter().position(|machine| machine.id() == id)
+    }
+
+    /// The feature level that a machine needs.
+    pub fn level_of(&self, id: MachineId) -> Option<FeatureLevel> {
+        self.find(id).map(|index| self.0[index].level())
+    }
+
+    /// Gives a packet to its machine, and each reply to `answer`.
+    ///
+    /// A command from before its machine's level is skipped, as a node of that time skipped it.
+    pub fn apply(&mut self, Settled { entry, rise }: &Settled, mut answer: impl FnMut(Seq, Bytes)) {
+        let Some(packet) = entry.packet().filter(|packet| packet.system) else { return };
+        // A level's machines begin empty, even if a ring that has been recovered reaches it again.
+        if rise.seq == entry.first {
+            let new = self.0.iter_mut().filter(|machine| machine.level() >= rise.level);
+            new.for_each(|machine| *machine = machine.blank());
+        }
+        let (id, commands) = match packet.machine {
+            Some(id) => (MachineId(id.get()), entry.commands()),
+            None => (MachineId::LEDGER, entry.system_messages()),
+        };
+        let machine = self.find(id).map(|index| &mut self.0[index]);
+        if let Some(machine) = machine.filter(|machine| machine.level() <= rise.level) {
+            for (seq, sender, command) in commands {
+                answer(seq, machine.apply(seq, sender, command));
+            }
+        }
+    }
+
+    pub fn freeze(&self) -> Sections {
+        Sections(self.0.iter().map(|machine| (machine.id().0, machine.freeze())).collect())
+    }
+
+    /// The same kinds with no state, into which a snapshot can be restored.
+    pub fn blank(&self) -> Self {
+        Self(self.0.iter().map(|machine| machine.blank()).collect())
+    }
+
+    /// A record for a machine of a later release is skipped. This node's state then says that it is
+    /// of a lower level, and is fetched again after an upgrade.
+    pub fn restore(&mut self, Record { at, value }: Record) -> Result<(), Malformed> {
+        let at = at.ok_or(Malformed("record"))?;
+        let index = self.find(MachineId(at.section));
+        index.map_or(Ok(()), |index| self.0[index].restore(&at.key, &value))
+    }
+}
