@@ -22,8 +22,8 @@
 //!
 //! # Features
 //!
-//! All of this library is there with `default-features = false`. The features only add to the `redy`
-//! binary: `daemon` is the binary itself, and `checkers` its `sim` and `verify` commands.
+//! All of this library is there with `default-features = false`. The features only add to the
+//! `redy` binary: `daemon` is the binary itself, and `checkers` its `sim` and `verify` commands.
 
 #![cfg_attr(
     not(feature = "checkers"),

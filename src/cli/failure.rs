@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::process::ExitCode;
 
-use super::output::note;
+use super::stderr::note;
 use crate::client::{self, ErrorKind};
 use crate::config;
 

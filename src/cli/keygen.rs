@@ -7,7 +7,8 @@ use std::path::{self, Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::output::{note, print_json};
+use super::output::print_json;
+use super::stderr::note;
 use super::{Failure, Global};
 use crate::config::{Key, key_file_text};
 

@@ -20,6 +20,7 @@ mod run;
 #[cfg(feature = "checkers")]
 mod sim;
 mod status;
+mod stderr;
 mod subscribe;
 mod ui;
 #[cfg(feature = "checkers")]

@@ -1,7 +1,5 @@
-//! Results go to stdout, and everything else to stderr. Unlike `println!`, nothing here panics when
-//! a pipe closes.
+//! Results go to stdout. Unlike `println!`, nothing here panics when a pipe closes.
 
-use std::fmt::Display;
 use std::io::{self, ErrorKind, Write as _};
 use std::pin::pin;
 
@@ -27,12 +25,6 @@ pub fn print_json(value: &impl Serialize) -> Result<(), Failure> {
     let mut line = Vec::new();
     write_json_line(value, &mut line);
     print(line)
-}
-
-/// Writes one line to stderr.
-pub fn note(line: impl Display) {
-    // If stderr fails, there is nowhere left to say so.
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
 /// A stream of results, which are written together while more keep coming and at once otherwise.

@@ -11,7 +11,8 @@ use std::{iter, thread};
 
 use tokio::sync::mpsc;
 
-use super::output::{Printer, note};
+use super::output::Printer;
+use super::stderr::note;
 use super::{Failure, Global};
 use crate::api::framing::{CHUNK, Splitter, TooLong};
 use crate::api::{Problem, Receipt};
@@ -96,7 +97,8 @@ async fn publish_lines(
     let (publisher, receipts) = client.publisher(options).await?;
     let mut confirming = pin!(confirm_lines(receipts, report));
     tokio::select! {
-        // The lines before one that cannot be sent are settled first, and their failure comes first.
+        // If a line cannot be sent, wait for the receipts of the earlier ones, and report their
+        // failure first.
         sent = send_lines(publisher, topic) => confirming.await.and(sent),
         // The ring can fail while stdin is silent.
         confirmed = &mut confirming => confirmed,

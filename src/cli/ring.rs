@@ -2,7 +2,8 @@
 
 use std::io::{self, IsTerminal as _};
 
-use super::output::{note, print, print_json};
+use super::output::{print, print_json};
+use super::stderr::note;
 use super::{Failure, Global};
 use crate::api::Status;
 use crate::client::Client;

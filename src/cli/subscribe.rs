@@ -1,6 +1,7 @@
 //! `redy subscribe`.
 
-use super::output::{Printer, note};
+use super::output::Printer;
+use super::stderr::note;
 use super::{Failure, Global};
 use crate::api::query::parse_from;
 use crate::api::{Event, SeqRange};

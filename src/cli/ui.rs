@@ -13,7 +13,8 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::net::TcpListener;
 
 use super::keygen::random_key;
-use super::output::{note, print, print_json};
+use super::output::{print, print_json};
+use super::stderr::note;
 use super::{Failure, Global};
 use crate::api::Problem;
 use crate::client::Client;
@@ -32,7 +33,8 @@ pub async fn run(Args { listen }: Args, global: &Global) -> Result<(), Failure> 
     let node = client.status().await?.node;
     if listen.is_none()
         && let Some((url, token)) = daemons_own(global)
-        // The configuration at hand may be another daemon's, or newer than this one's start.
+        // The configuration file may belong to another daemon, or have changed since this one
+        // started.
         && let Ok(status) = Client::http(&url, &token)?.status().await
         && status.node.id == node.id
     {

@@ -106,7 +106,7 @@ impl Error {
         Self { kind, code: code.into(), message: message.to_string() }
     }
 
-    /// Not a `From`, which would put the daemon's types in the public interface.
+    /// This is not an `impl From`, because that would put `Problem` in the public interface.
     pub(super) fn from_problem(problem: impl Into<Problem>) -> Self {
         let Problem { code, message, outcome, .. } = problem.into();
         let kind = match outcome {

@@ -150,7 +150,8 @@ impl Transport {
         }
     }
 
-    /// A connection that the daemon is not about to close, which would leave an outcome in doubt.
+    /// An idle connection that was used recently. The daemon may be about to close an older one,
+    /// which would leave the outcome of a request in doubt.
     fn take_idle(&self) -> Option<Connection> {
         let mut idle = self.idle();
         idle.retain(|(_, since)| since.elapsed() < IDLE_TIMEOUT / 2);

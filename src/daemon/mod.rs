@@ -43,7 +43,7 @@ use crate::storage::{RealDisk, copy_mark};
 use crate::units::Units;
 use crate::wire::Warning;
 
-/// How often the daemon looks whether its data directory has changed. Each write looks for itself.
+/// How often the daemon looks whether its data directory has changed. Each write also checks.
 const WATCH_PERIOD: Duration = Duration::from_secs(1);
 
 /// Runs the process's one daemon, until SIGTERM or SIGINT. It calls `load` again at each SIGHUP.
@@ -61,11 +61,11 @@ pub async fn run(
     allow_descriptors();
     let (session, requests) = Session::new();
     let mut server = Server::new(session);
-    // Before the log is read, so that a mistake shows at once, and early clients wait their turn.
+    // Listen before reading the log, so that a wrong address fails at once, and early clients wait.
     listen(&mut server, config).await?;
     let event_loop = EventLoop::start(config, disk.clone(), requests, reloader).await?;
     let result = event_loop.run(signal_or_change(stop, &disk)).await;
-    // A change makes every write fail, so it is the cause of any other error.
+    // A changed data directory makes every write fail, so it is the cause of any other error.
     let result = disk.changed().map_or(result, |changed| Err(changed.into()));
     if let Err(Error::Duplicate(Warning::SameId { .. })) = result
         && let Err(error) = copy_mark::set(&disk)

@@ -24,8 +24,8 @@ pub struct Publishers {
     open: BTreeMap<Ticket, Open>,
     /// The publishers with a submission that was not confirmed.
     unconfirmed: BTreeSet<PublisherId>,
-    /// The publishers with an unconfirmed submission that the running node does not know of. It could
-    /// not keep their order, so their later submissions are refused.
+    /// The publishers with an unconfirmed submission that the running node does not know of. It
+    /// could not keep their order, so their later submissions are refused.
     barred: BTreeSet<PublisherId>,
     stats: Stats,
 }
@@ -93,7 +93,8 @@ impl Publishers {
             Outcome::Unknown(_) => &mut self.stats.unknown,
         } += open.messages;
         let confirmed = matches!(outcome, Outcome::Confirmed(_));
-        // A publisher that no longer listens has gone, and would never be forgotten.
+        // If the reply fails, the publisher has gone, and no `end` would ever remove it from the
+        // set.
         if open.reply.send(outcome).is_ok() && !confirmed {
             self.unconfirmed.insert(open.publisher);
         }

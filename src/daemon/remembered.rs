@@ -28,7 +28,7 @@ impl Remembered {
         &self.peers
     }
 
-    /// Returns the peers to save, if a voter or a peer is news.
+    /// Returns the peers to save, if a voter or a peer is not among those saved.
     ///
     /// A full view is a sample of a larger fleet and changes with every shuffle, though the fleet
     /// does not. One such sample is saved in a run.
@@ -41,7 +41,8 @@ impl Remembered {
         let is_sample = view.len() >= self.view_size;
         let view = if self.has_sample { &[] } else { view };
         let mut peers = Vec::new();
-        // Those that are out of reach now may be the only ones in reach next time.
+        // Keep the peers that are out of reach now, since they may be the only ones in reach next
+        // time.
         for address in voters.iter().chain(view).chain(&self.peers) {
             if peers.len() < MAX_REMEMBERED && !peers.contains(address) {
                 peers.push(*address);

@@ -70,7 +70,7 @@ enum Setting {
 struct Host {
     setting: Setting,
     host: HostPort,
-    /// The last that were found. They outlast a resolver that is down.
+    /// The addresses that were last found. They are kept while the resolver is down.
     addresses: Vec<SocketAddr>,
     warning: Option<String>,
 }

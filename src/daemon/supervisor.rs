@@ -28,7 +28,7 @@ impl Supervisor {
         self.feeding_period.map(|_| self.next_feeding)
     }
 
-    /// Only the event loop calls this, so the watchdog bites if that is stuck.
+    /// Only the event loop calls this, so systemd restarts the daemon if the loop is stuck.
     pub fn feed_watchdog(&mut self, now: Time) {
         if let Some(period) = self.feeding_period.filter(|_| self.next_feeding <= now) {
             self.next_feeding = now + period;

@@ -97,7 +97,8 @@ impl Transport {
     pub fn send(&mut self, now: Time, node: &mut Node) {
         let Self { sockets, datagrams, blocked, .. } = self;
         let Some(sockets) = sockets else {
-            // They are lost, as on a cut cable, rather than sent when they are long out of date.
+            // Drop the datagrams, as a cut cable would, rather than send them when they are out of
+            // date.
             while node.poll_transmit(now, datagrams, 1).is_some() {}
             return;
         };

@@ -47,8 +47,8 @@ const SHORT_PATIENCE: Duration = Duration::from_millis(200);
 /// How often a sender that keeps us waiting is looked at.
 const TICK: Duration = Duration::from_millis(50);
 
-/// Messages that need no quorum have a lane of their own, so that they are not stuck behind messages
-/// that wait for one.
+/// Messages that need no quorum have a lane of their own, so that they are not stuck behind
+/// messages that wait for one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Lane {
     Ring,
@@ -182,7 +182,8 @@ impl Room {
         while !self.budget.refuses(self.spent) {
             let started = Instant::now();
             let next = timeout(TICK, body.next()).await;
-            // A wait beyond one tick means that the daemon did not run, which is not the sender's fault.
+            // A wait beyond one tick means that the daemon did not run, which is not the sender's
+            // fault.
             self.spent += started.elapsed().min(TICK);
             let Ok(next) = next else { continue };
             self.received += next.iter().flatten().map(Bytes::len).sum::<usize>();

@@ -21,8 +21,8 @@ pub(super) struct Reader(Shared);
 
 /// Turns deliveries into the bytes of a front end's protocol.
 pub(super) trait Encode {
-    /// Appends more of a delivery, until `out` holds about a [`PIECE`]. Returns whether that was all
-    /// of it. If not, an entry is left to start at its first message that is not yet whole.
+    /// Appends more of a delivery, until `out` holds about a [`PIECE`]. Returns whether that was
+    /// all of it. If not, an entry is left to start at its first message that is not yet whole.
     fn write(&mut self, delivery: &mut Delivery, out: &mut Vec<u8>) -> Result<bool, Interrupted>;
 
     /// Whether the next delivery must be of the same packet as the last.

@@ -293,7 +293,8 @@ impl Node {
 
     /// The next thing for the host to do. Drain these after each [`Self::drive`].
     ///
-    /// The log's jobs come first, because a read or a restart counts on all earlier jobs being queued.
+    /// The log's jobs come first, because a read or a restart counts on all earlier jobs being
+    /// queued.
     pub fn poll_output(&mut self) -> Option<Output> {
         let rmp = self.log.rmp_mut();
         rmp.poll_job()
@@ -375,7 +376,8 @@ impl Node {
         let round_trip = self.soundings.round_trip(now, self.log.rmp().list(), self.log.rmp().id());
         self.log.rmp_mut().set_full_round_trip(round_trip);
         self.log.drive(&mut cx);
-        // The governor acts on what the log has just settled, and what it submits leaves in this turn.
+        // The governor acts on what the log has just settled, and what it submits leaves in this
+        // turn.
         while self.governor.as_mut().is_some_and(|it| it.drive(&mut cx, &mut self.log)) {
             self.log.drive(&mut cx);
         }
@@ -407,7 +409,8 @@ impl Node {
         self.list = Some(list.clone());
     }
 
-    /// Counters of the link. One of them rises whenever `heed_link` may have something new to act on.
+    /// Counters of the link. One of them rises whenever `heed_link` may have something new to act
+    /// on.
     fn warning_counts(&self) -> (u64, u64) {
         let stats = self.link.stats();
         (stats.handshakes, stats.dropped.unknown_key)

@@ -13,14 +13,14 @@ use crate::state::{Answer, RequestId};
 /// until the host has reported it as synced.
 #[derive(Debug)]
 pub enum Output {
-    /// A change to the stored log. Apply these in order, so that a crash leaves some prefix of them.
-    /// After each sync, give `Rmp::handle_synced` the number that are durable. A job that fails must
-    /// be tried again, and never skipped.
+    /// A change to the stored log. Apply these in order, so that a crash leaves some prefix of
+    /// them. After each sync, give `Rmp::handle_synced` the number that are durable. A job that
+    /// fails must be tried again, and never skipped.
     LogJob(Job),
     /// A change to the outbox, on the same terms. Report syncs to `Rmp::handle_outbox_synced`.
     OutboxJob(OutboxJob),
-    /// A peer needs these entries. Read them after the log's jobs so far, stop at about `max_bytes`,
-    /// and answer with `Rmp::handle_read`, even if the read fails.
+    /// A peer needs these entries. Read them after the log's jobs so far, stop at about
+    /// `max_bytes`, and answer with `Rmp::handle_read`, even if the read fails.
     Read { id: ReadId, from: Seq, through: Seq, max_bytes: usize },
     /// The result of an `Rmp::submit`, for its publisher. A ticket has at most one.
     Outcome { ticket: Ticket, outcome: Outcome },

@@ -7,12 +7,12 @@ use super::trie::Trie;
 use crate::model::Filter;
 use crate::protocol::rmp::Packet;
 
-/// How many packets' audiences are kept. It is several times what one read of the log holds, so that
-/// subscribers that keep up share their matches.
+/// How many packets' audiences are kept. It is several times what one read of the log holds, so
+/// that subscribers that keep up share their matches.
 const REMEMBERED: usize = 4096;
 
-/// Names a subscriber of one router. Like a file descriptor, it is a small number that is used again
-/// after the subscriber is removed.
+/// Names a subscriber of one router. Like a file descriptor, it is a small number that is used
+/// again after the subscriber is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SubscriberId(pub(super) usize);
 
@@ -39,8 +39,8 @@ impl Matcher {
         self.filters.remove(filter, id);
     }
 
-    /// Whether any of the packet's messages matches the subscriber's filter. The first subscriber to
-    /// ask about a packet has it matched for all the others too.
+    /// Whether any of the packet's messages matches the subscriber's filter. The first subscriber
+    /// to ask about a packet has it matched for all the others too.
     pub fn wants(&mut self, id: SubscriberId, packet: &Arc<Packet>) -> bool {
         if self.audiences.len() > REMEMBERED {
             self.audiences.clear();

@@ -72,11 +72,13 @@ impl Router {
         }
     }
 
-    /// Takes the entries that a [`Read::Stored`] asked for, and returns those that are wanted, if any.
+    /// Takes the entries that a [`Read::Stored`] asked for, and returns those that are wanted, if
+    /// any.
     pub fn accept(&mut self, id: SubscriberId, entries: Vec<Entry>) -> Vec<Delivery> {
         let Subscriber { filter, subscription } = self.subscriber_mut(id);
         let mut deliveries = subscription.accept(entries);
-        // These copies were read for one subscriber, so a match against all filters would be wasted.
+        // These copies were read for one subscriber, so a match against all filters would be
+        // wasted.
         let is_wanted = |packet: &rmp::Packet| topics(packet).any(|topic| filter.matches(topic));
         deliveries.retain(|it| it.packet().is_none_or(|packet| is_wanted(packet)));
         deliveries

@@ -7,8 +7,9 @@ use tokio::time::{Instant, sleep};
 
 use super::progress_bar;
 use crate::api::{Rollout, RolloutNode, RolloutState};
-use crate::cli::output::{note, print, print_json};
+use crate::cli::output::{print, print_json};
 use crate::cli::status::columns;
+use crate::cli::stderr::note;
 use crate::cli::{Failure, Global};
 use crate::client::Client;
 use crate::config::parse_duration;

@@ -6,7 +6,8 @@ mod replay;
 
 use std::path::PathBuf;
 
-use super::output::{note, print, print_json};
+use super::output::{print, print_json};
+use super::stderr::note;
 use super::{Failure, Global};
 use crate::config::{Config, Overrides};
 use crate::daemon;

@@ -7,7 +7,8 @@ use serde_json::json;
 
 use super::recording::{self, Content, Line, Stamp};
 use crate::cli::Failure;
-use crate::cli::output::{note, print, print_json};
+use crate::cli::output::{print, print_json};
+use crate::cli::stderr::note;
 use crate::config::read_long_text;
 use crate::governance::{Rejection, Replay, Replayed, Settings};
 use crate::model::Time;

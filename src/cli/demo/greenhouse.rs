@@ -4,33 +4,12 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use super::claims::{check, passed, seconds};
 use super::site::{Daemon, Site};
-use super::tour::{check, passed, seconds};
 use crate::api::{Event, Status};
 use crate::cli::Failure;
 use crate::cli::output::print;
 use crate::client::{Start, Subscription};
-
-pub const UNITS: &str = r#"
-[subsystem]
-name = "greenhouse"
-rules = "rules.toml"
-
-[detection.temperature]
-
-[action.fan]
-file = "fan"
-"#;
-
-pub const RULES: &str = r#"
-[[rule]]
-name = "cooling"
-when = "temperature > 30"
-until = "temperature < 28"
-action = "fan"
-value = "on"
-clear_value = "off"
-"#;
 
 pub async fn run(site: &mut Site) -> Result<(), Failure> {
     let fan = site.file("fan");

@@ -1,5 +1,6 @@
 //! `redy demo`: three real daemons on loopback, put through their paces.
 
+mod claims;
 mod greenhouse;
 mod site;
 mod tour;
@@ -13,7 +14,8 @@ use tokio::time::timeout;
 
 use self::site::Site;
 use super::Failure;
-use super::output::{note, print};
+use super::output::print;
+use super::stderr::note;
 
 /// Far beyond what the tour takes, so that only a hang reaches it.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -26,7 +28,7 @@ pub struct Args {
 }
 
 pub async fn run(Args { keep }: Args) -> Result<(), Failure> {
-    // Caught before there is anything to clean up, which dropping the site then does.
+    // Signals are caught before the site exists, so that it is always dropped, which cleans up.
     let mut signals = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()]
         .into_iter()
         .map(signal)
@@ -60,7 +62,7 @@ async fn show(site: &mut Site) -> Result<(), Failure> {
     });
     result.map_err(|failure| match failure {
         Failure::ClosedPipe => Failure::ClosedPipe,
-        // The other statuses would speak of the user's own arguments and messages.
+        // Always status 1: the others would wrongly blame the user's own arguments or messages.
         Failure::Failed(cause)
         | Failure::Usage(cause)
         | Failure::Refused(cause)

@@ -10,7 +10,6 @@ use std::{env, io};
 use tempfile::TempDir;
 use tokio::time::sleep;
 
-use super::greenhouse;
 use crate::api::Status;
 use crate::cli::Failure;
 use crate::client::Client;
@@ -18,6 +17,27 @@ use crate::client::Client;
 const NAMES: [&str; 3] = ["pi-1", "pi-2", "pi-3"];
 const POLL: Duration = Duration::from_millis(10);
 const LAST_WORDS: usize = 10;
+
+const GREENHOUSE_UNITS: &str = r#"
+[subsystem]
+name = "greenhouse"
+rules = "rules.toml"
+
+[detection.temperature]
+
+[action.fan]
+file = "fan"
+"#;
+
+const GREENHOUSE_RULES: &str = r#"
+[[rule]]
+name = "cooling"
+when = "temperature > 30"
+until = "temperature < 28"
+action = "fan"
+value = "on"
+clear_value = "off"
+"#;
 
 /// Fields drop in this order, so the daemons are gone before their directory goes.
 pub struct Site {
@@ -57,8 +77,8 @@ impl Site {
         let (plain, member) =
             (directory.path().join("redy.toml"), directory.path().join("member.toml"));
         fs::write(&plain, &settings)?;
-        fs::write(&member, settings + greenhouse::UNITS)?;
-        fs::write(directory.path().join("rules.toml"), greenhouse::RULES)?;
+        fs::write(&member, settings + GREENHOUSE_UNITS)?;
+        fs::write(directory.path().join("rules.toml"), GREENHOUSE_RULES)?;
         let daemons = NAMES.map(|name| {
             let data_dir = directory.path().join(name);
             let client = Client::unix(socket_in(&data_dir));

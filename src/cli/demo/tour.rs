@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::{try_join, try_join_all};
 
+use super::claims::{check, passed, seconds};
 use super::greenhouse;
 use super::site::{Daemon, Site};
 use crate::api::Event;
@@ -154,19 +155,7 @@ async fn read_log(client: &Client, count: usize) -> Result<Log, Failure> {
     Ok(log)
 }
 
-pub fn check(holds: bool, otherwise: &str) -> Result<(), Failure> {
-    if holds { Ok(()) } else { Err(Failure::failed(otherwise)) }
-}
-
-pub fn passed(claim: String) -> Result<(), Failure> {
-    print(format!("  ok: {claim}\n"))
-}
-
 fn row(seq: &str, cells: impl Iterator<Item = String>) -> String {
     let cells: String = cells.map(|cell| format!("{cell:<11}")).collect();
     format!("  {seq:>3}   {}\n", cells.trim_end())
-}
-
-pub fn seconds(duration: Duration) -> String {
-    format!("{:.2} s", duration.as_secs_f64())
 }

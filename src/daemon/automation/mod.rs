@@ -150,7 +150,8 @@ impl AutomationHost {
         }
     }
 
-    /// Tells the attempts in progress when the lease now ends. Call it in each turn, before they run.
+    /// Tells the attempts in progress when the lease now ends. Call it in each turn, before they
+    /// run.
     pub fn follow_lease(&self, node: &mut Node) {
         self.lease_ends.send_replace(governor(node).lease_ends());
     }

@@ -75,7 +75,8 @@ pub enum Report {
         retrying: bool,
     },
     Recovered,
-    /// With the damage that was set aside. After an error, the thread does nothing more.
+    /// The stores are open again, and this damage was set aside. After an error, the thread does
+    /// nothing more.
     Reopened(Result<(Box<StoredRing>, Vec<Damage>), Error>),
     Closed(Result<(), Error>),
 }
@@ -87,7 +88,7 @@ pub enum Report {
 pub struct DiskThread {
     tasks: mpsc::Sender<Vec<Task>>,
     unsent: Vec<Task>,
-    /// When to hand those over.
+    /// When to hand `unsent` to the thread.
     send_at: Time,
     pub reports: UnboundedReceiver<Report>,
 }

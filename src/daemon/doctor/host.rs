@@ -12,7 +12,7 @@ use crate::api::Finding;
 use crate::config::Config;
 use crate::daemon::network::{BUFFER, Sockets};
 
-/// The median of so many syncs is judged, or of those that begin within the time.
+/// The disk is judged by the median of this many syncs, or of fewer if the time runs out.
 const SYNCS: usize = 7;
 const SYNC_TIME: Duration = Duration::from_secs(3);
 /// A good SD card takes a fifth of this.

@@ -28,7 +28,8 @@ pub struct Doctor {
     /// The count of setbacks at the last checkup, and when the next one may be.
     setbacks: u64,
     rests_until: Time,
-    /// That large datagrams do not get through, which nothing else would tell an operator.
+    /// Warnings that large datagrams do not get through. Nothing else would tell an operator of
+    /// that.
     warnings: Vec<String>,
 }
 
@@ -44,7 +45,7 @@ impl Doctor {
         }
     }
 
-    /// Those who ask at the same time share one examination.
+    /// Clients that ask at the same time share one examination.
     pub fn examine(&mut self, now: Time, node: &mut Node, reply: oneshot::Sender<Diagnosis>) {
         if self.waiting.is_empty() {
             node.start_checkup(now, self.multicast);

@@ -60,8 +60,8 @@ impl EventLoop {
             Report::Read { reader: Reader::Subscriber(id), entries } => {
                 self.subscribers.handle_read(self.node.router_mut(), id, entries);
             }
-            // These are for a node that has closed. The thread reports in order, so none of them
-            // comes after the next node is built.
+            // These reports are for the node that has closed. The thread reports in order, so none
+            // of them can reach the next node.
             Report::Synced { .. } | Report::OutboxSynced { .. } | Report::Read { .. }
                 if self.restarting => {}
             Report::Synced { synced, took } => {

@@ -216,8 +216,9 @@ async fn next_input(automation: &mut Option<AutomationHost>) -> automation::Inpu
     }
 }
 
-/// Awaits `future`, and lets other tasks run at least once. Under a flood the loop never has to wait,
-/// and would starve the API's tasks. Yielding costs a system call, so it is skipped after a real wait.
+/// Awaits `future`, and lets other tasks run at least once. Under a flood the loop never has to
+/// wait, and would starve the API's tasks. Yielding costs a system call, so it is skipped after a
+/// real wait.
 async fn sharing_the_thread<T>(future: impl Future<Output = T>) -> T {
     let (mut future, mut polls) = (pin!(future), 0);
     let counted = poll_fn(|context| {

@@ -33,7 +33,7 @@ impl Interface {
 
     /// Whether this address has gone, or a better one has come.
     pub fn is_stale(&self, settings: &Settings) -> bool {
-        // If the host cannot be asked, what works is kept.
+        // If the addresses cannot be listed, keep the current one.
         let (Ok(selector), Ok(all)) = (Selector::parse(settings), host_addresses()) else {
             return false;
         };

@@ -32,7 +32,7 @@ pub struct Settings {
 pub enum BindError {
     #[error("there is no interface {name:?}; set network.interface to one of: {}", known.join(", "))]
     UnknownInterface { name: String, known: Vec<String> },
-    /// Usual early in a boot and while a cable is out, so worth waiting for.
+    /// This is usual early in a boot and while a cable is out, so the daemon waits for it to pass.
     #[error(
         "network.interface is {interface:?}, which has no usable {family} address yet; \
          this host has: {}",

@@ -79,7 +79,8 @@ impl Subscribers {
 
     /// Serves each subscriber that is ready for more, and wakes those that get something.
     ///
-    /// The node's jobs must already be queued on the disk thread, ahead of any task given to `read`.
+    /// The node's jobs must already be queued on the disk thread, ahead of any task given to
+    /// `read`.
     pub fn feed(&mut self, now: Time, node: &mut Node, mut read: impl FnMut(Task)) {
         let mut wanting = Vec::new();
         self.all.retain(|&id, subscriber| {
@@ -149,7 +150,8 @@ impl Subscribers {
         let subscriber = self.all.get_mut(&id).expect("it has just been read for");
         subscriber.last_loan = self.loans;
         subscriber.mailbox.put(deliveries);
-        // Watching a subscriber that is caught up would cost each lone message another turn of the loop.
+        // Watching a subscriber that is caught up would cost each lone message another turn of the
+        // loop.
         if !router.is_caught_up(id) {
             subscriber.mailbox.watch(&self.changed);
         }
@@ -166,10 +168,11 @@ impl Subscribers {
         let mut debtors = Vec::new();
         for (&id, Subscriber { mailbox, last_loan, .. }) in &self.all {
             match mailbox.phase() {
-                // A subscriber that is about to run keeps its loan. Otherwise every loan could be taken
-                // back before it is used.
+                // A subscriber that is about to run keeps its loan. Otherwise every loan could be
+                // taken back before it is used.
                 Phase::Woken => mailbox.watch(&self.changed),
-                // A packet that many hold goes last, since it is freed only once all have given it back.
+                // A packet that many hold goes last, since it is freed only once all have given it
+                // back.
                 Phase::Writing => debtors.push((held.sharers(mailbox), *last_loan, id)),
                 Phase::Wanting | Phase::Gone => {}
             }

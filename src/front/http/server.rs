@@ -82,8 +82,8 @@ impl Server {
         self.bind("metrics.listen", address, routes::monitoring(self.session.clone())).await
     }
 
-    /// Stops listening, and briefly lets responses finish. Drop the queue of requests and every reply
-    /// first: that is what ends the requests in progress.
+    /// Stops listening, and briefly lets responses finish. Drop the queue of requests and every
+    /// reply first: that is what ends the requests in progress.
     pub async fn shutdown(self) {
         drop(self.running);
         self.listeners.join_all().await;

@@ -86,8 +86,8 @@ impl Subscription {
         subscription
     }
 
-    /// A subscriber that starts from now skips the entries that the ring had already settled, even if
-    /// this node has yet to fetch them.
+    /// A subscriber that starts from now skips the entries that the ring had already settled, even
+    /// if this node has yet to fetch them.
     fn skip_history(&mut self, feed: &Feed) {
         if let Some(settled) = feed.ring_settled.filter(|_| self.awaits_ring) {
             self.awaits_ring = false;
@@ -206,8 +206,8 @@ impl Subscription {
         self.is_caught_up
     }
 
-    /// Undoes the end of the last read. The first of `deliveries` must have a packet. Their messages
-    /// will come again from the log, so the unreliable ones among them are lost.
+    /// Undoes the end of the last read. The first of `deliveries` must have a packet. Their
+    /// messages will come again from the log, so the unreliable ones among them are lost.
     pub fn take_back(&mut self, deliveries: &[Delivery]) {
         if let Some(Delivery::Entry { ring, entry, from }) = deliveries.first() {
             // An epoch begins with a list, so the seq before a message is of the same epoch.

@@ -133,8 +133,8 @@ impl Encoder {
     }
 }
 
-/// The messages from index `start` on that match the filter and are not repeats. It stops one message
-/// after they fill a piece, so that the caller can tell that more follow.
+/// The messages from index `start` on that match the filter and are not repeats. It stops one
+/// message after they fill a piece, so that the caller can tell that more follow.
 fn select<'a>(
     packet: &'a Packet,
     filter: &Filter,

@@ -11,8 +11,8 @@ use crate::api::Problem;
 use crate::front::Session;
 use crate::front::budget::{Lane, PIECE, Room};
 
-/// A body that has arrived. Keep `room` until the content is dropped, or is counted elsewhere in the
-/// budget.
+/// A body that has arrived. Keep `room` until the content is dropped, or is counted elsewhere in
+/// the budget.
 pub struct Received {
     pub content: Vec<u8>,
     pub room: Option<Room>,

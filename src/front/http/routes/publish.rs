@@ -31,7 +31,8 @@ pub(super) async fn publish(
     };
     let (terms, batch, room) = checked.await.inspect_err(|_| drop(tokio::spawn(discard(body))))?;
 
-    // This wait ends if the client hangs up. Otherwise any number of messages could be left waiting.
+    // This wait ends if the client hangs up. Otherwise any number of messages could be left
+    // waiting.
     let publisher = session.begin_publisher();
     let ticket = session.submit(publisher, terms, batch, room).await?;
     // A task of its own holds the budget until the outcome, even if the client hangs up.

@@ -20,7 +20,8 @@ pub(super) struct Confirmed {
     _room: ReceiptRoom,
 }
 
-/// Encodes replies as the connection takes them. The replies to one batch can come to a megabyte of JSON.
+/// Encodes replies as the connection takes them. The replies to one batch can come to a megabyte of
+/// JSON.
 pub(super) struct Replies {
     unwritten: UnboundedReceiver<Result<Confirmed, Problem>>,
     current: Option<Confirmed>,
