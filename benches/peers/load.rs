@@ -75,8 +75,15 @@ pub fn slowest(reports: &[Value]) -> f64 {
 
 /// Takes each measurement in turn, round after round, so that all meet the same conditions.
 pub fn interleave<const N: usize>(measurements: [&dyn Fn() -> f64; N]) -> [Samples; N] {
+    interleave_for(ROUNDS, measurements)
+}
+
+pub fn interleave_for<const N: usize>(
+    rounds: usize,
+    measurements: [&dyn Fn() -> f64; N],
+) -> [Samples; N] {
     let mut samples = std::array::from_fn(|_| Samples::default());
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds {
         samples.iter_mut().zip(measurements).for_each(|(samples, measure)| samples.push(measure()));
     }
     samples

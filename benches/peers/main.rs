@@ -9,6 +9,7 @@ mod against;
 mod alone;
 mod load;
 mod ours;
+mod previous;
 mod theirs;
 
 use std::process::ExitCode;
@@ -33,6 +34,8 @@ enum Benchmark {
     Scale,
     /// Memory and fairness, also at ten times the load
     Overload,
+    /// Rate and latency beside the previous release, which it builds
+    Previous,
 }
 
 impl common::Benchmark for Benchmark {
@@ -42,7 +45,7 @@ impl common::Benchmark for Benchmark {
             Self::Jetstream => &[("nats-server", "nats-server libnats-dev"), ("cc", "gcc")],
             Self::Loss => &[("nft", "nftables")],
             Self::Link => &[("tc", "iproute2")],
-            Self::Scale | Self::Overload => &[],
+            Self::Scale | Self::Overload | Self::Previous => &[],
         }
     }
 
@@ -55,6 +58,7 @@ impl common::Benchmark for Benchmark {
             Self::Link => alone::link(table),
             Self::Scale => alone::scale(table),
             Self::Overload => alone::overload(table),
+            Self::Previous => previous::compare(table),
         }
     }
 }

@@ -41,6 +41,18 @@ impl Redy {
         Self { cluster, lab, qos: "majority" }
     }
 
+    /// Three voters of another binary, on tmpfs for `total` and on the real disk otherwise.
+    pub fn of_release(binary: &str, qos: &'static str) -> Self {
+        let lab = Lab::new(3);
+        let mut cluster = match qos {
+            "total" => Cluster::in_lab_under(&lab, Path::new(TMPFS)),
+            _ => Cluster::in_lab(&lab),
+        };
+        cluster.iter_mut().for_each(|node| _ = node.use_daemon(binary).use_client(binary));
+        cluster.start();
+        Self { cluster, lab, qos }
+    }
+
     /// The most that any daemon has of `VmRSS:` or `VmHWM:`, in MiB.
     pub fn memory(&self, field: &str) -> f64 {
         self.cluster.iter().map(|node| node.proc_field("status", field)).max().unwrap() as f64

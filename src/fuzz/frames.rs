@@ -137,7 +137,8 @@ fn catching_up(stage: &mut Stage) {
 
 /// A hundred times the tag of a frame's protocol or control, plus the tag of its kind in a protocol.
 fn kind_of(frame: &pb::Frame) -> u32 {
-    let last_field = |message: &[u8]| protobuf::decode(message)?.pop();
+    const LEVELS: u32 = 30;
+    let last_field = |it: &[u8]| protobuf::decode(it)?.into_iter().rfind(|it| it.tag != LEVELS);
     let outer = last_field(&frame.encode_to_vec()).expect("a frame is not empty");
     let inner = match &outer.value {
         Value::Bytes(inner) if frame.kind.is_some() => last_field(inner),

@@ -19,8 +19,7 @@ use crate::storage::{self, Disk, Error, RingStores};
 use crate::wire::proto::storage as pb;
 
 /// Damage never changes an entry, never goes unnoticed, and never shortens the log without a change
-/// of id. Whatever was found,
-/// the next start finds no damage, and a node runs.
+/// of id. Whatever was found, the next start finds no damage, and a node runs.
 pub const RECOVERY: Target = Target { name: "recovery", check, mutate: mutation::message, samples };
 
 const FRESH: NodeId = NodeId(1);
@@ -135,6 +134,7 @@ fn reframe(path: &str, genuine: &[u8], messages: &[&[u8]]) -> Vec<u8> {
     let salt = match path {
         "outbox" => pb::Outbox::decode(head).map(|head| head.salt),
         _ if path.ends_with(".segment") => pb::Segment::decode(head).map(|head| head.salt),
+        _ if path.ends_with(".snapshot") => pb::Snapshot::decode(head).map(|head| head.salt),
         _ => Ok(0),
     };
     let (salt, mut file) = (salt.expect("the head is sound"), genuine[..PREAMBLE].to_vec());

@@ -134,7 +134,7 @@ impl<'a, F: File> Records<'a, F> {
     }
 
     fn read_frame(&mut self) -> io::Result<Option<pb::Record>> {
-        let start = self.offset() + FRAME_HEADER as u64;
+        let start = self.offset().saturating_add(FRAME_HEADER as u64);
         let Some(room) = self.input.get_ref().end.checked_sub(start) else { return Ok(None) };
         let mut header = [0; FRAME_HEADER];
         self.input.read_exact(&mut header)?;

@@ -99,7 +99,10 @@ fn a_subscriber_that_does_not_read_holds_up_no_one_and_is_told_of_the_gap() {
     let mut cluster = Cluster::on_loopback(1);
     cluster.set("storage.retain", "4MiB").start();
     let node = &cluster[0];
-    let mut frozen = Process::spawn(&mut node.command("subscribe --json --from start"));
+    // From here on, no seq goes to a command of the daemon's own.
+    node.wait_for("the latest level", |it| it.ring.feature_level == it.node.feature_level);
+    let first = node.publish("door shut");
+    let mut frozen = Process::spawn(&mut node.command(&format!("subscribe --json --from {first}")));
     frozen.next_line();
     frozen.signal(Signal::STOP);
 
@@ -109,7 +112,7 @@ fn a_subscriber_that_does_not_read_holds_up_no_one_and_is_told_of_the_gap() {
     node.subscribe(&format!("--from {last}")).through(last);
 
     frozen.signal(Signal::CONT);
-    let (mut next, mut gaps) = (2, 0);
+    let (mut next, mut gaps) = (first + 1, 0);
     while next <= last {
         let event: Event = serde_json::from_str(&frozen.next_line()).unwrap();
         let (from, to) = event.seq.map_or((event.from, event.to), |seq| (seq, seq));

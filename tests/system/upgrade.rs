@@ -208,3 +208,21 @@ fn once_the_level_has_risen_the_old_binary_refuses_the_data_and_leaves_it_alone(
     assert_eq!(cluster[0].status().node.id, id);
     cluster.common_log();
 }
+
+#[test]
+#[ignore = "needs network namespaces; run scripts/system-tests"]
+fn an_old_voter_does_not_keep_a_ring_confirming_that_gives_way_to_another() {
+    let lab = Lab::new(5);
+    let mut cluster = Cluster::in_lab(&lab);
+    cluster[4].use_daemon(previous_release());
+    cluster.voters(5).start();
+    cluster[4].publish("door open");
+    lab.partition(&[0], &[1, 2, 3, 4]);
+    cluster[0].wait_for("no quorum", |status| !status.ring.quorum);
+    cluster[0].run("ring recover --yes").exits(0);
+    lab.heal();
+    cluster[1].warns("STOPPED");
+    cluster[1].wait_for("a ring of upgraded nodes", |it| it.ring.members == ["n1", "n2", "n3"]);
+    assert!(!cluster[4].run("publish door shut --timeout 3s").status.success());
+    cluster[0].publish("door shut");
+}

@@ -4,11 +4,12 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use super::worker::Worker;
 use super::{Opener, Report, Task};
-use crate::model::{NodeId, RingId};
-use crate::protocol::rmp::{Identity, Job};
+use crate::model::{NodeId, Position, RingId, Seq};
+use crate::protocol::rmp::{FeatureLevel, Identity, Job, Sections, Snapshot};
 use crate::sim::disk::{Faults, SimDisk};
+use crate::sim::registers::{Registers, Write};
 use crate::sim::world::Setup;
-use crate::state::Machines;
+use crate::state::{Machine, Machines};
 use crate::storage::{RingStores, Settings};
 
 const NODE: NodeId = NodeId(7);
@@ -69,4 +70,23 @@ fn a_restart_waits_for_a_failing_disk_and_loses_nothing() {
     };
     assert_eq!((stored.identity.node, stored.identity.ring), (NODE, Some(RingId(5))));
     assert_eq!(damage[..], []);
+}
+
+#[test]
+fn a_large_snapshot_is_finished_though_no_further_task_comes() {
+    let mut rig = Rig::new();
+    let mut registers = Registers::default();
+    for register in 0..10 {
+        registers.apply(Seq(1), "a", &Write { register, size: 100_000, tag: 0 }.encode());
+    }
+    let (position, level) = (Position { seq: Seq(9), ..Position::default() }, FeatureLevel::LATEST);
+    let sections = Sections([(7, registers.freeze())].into());
+    let snapshot = Snapshot { position, level, state: "state".into(), sections };
+    rig.tasks.send(vec![Task::Log(Job::Install(snapshot))]).unwrap();
+    let mut jobs_done = || {
+        assert!(rig.worker.turn(&rig.queue));
+        let Ok(Report::Synced { synced, .. }) = rig.reports.try_recv() else { panic!("no sync") };
+        synced.jobs
+    };
+    assert_eq!((0..20).position(|_| jobs_done() == 1), Some(10));
 }

@@ -15,6 +15,8 @@ pub struct Identity {
     pub left: Vec<RingId>,
     /// The node has been in a ring that had something to lose, so it never founds one (rule 10).
     pub knows_used_ring: bool,
+    /// The node's subsystem is at work in a ring that this one gives way to (rule 10).
+    pub yields_subsystem: bool,
     /// The highest level that its ring is known to have reached. A lower one cannot open the log.
     pub feature_level: FeatureLevel,
 }
@@ -28,6 +30,7 @@ impl Identity {
             promise: Epoch::default(),
             left: Vec::new(),
             knows_used_ring: false,
+            yields_subsystem: false,
             feature_level: FeatureLevel::FIRST,
         }
     }

@@ -67,7 +67,7 @@ impl Rise {
 pub struct PeerLevels {
     own: FeatureLevel,
     best: Option<Word>,
-    /// Voters that have been heard to run a release below the ring's level.
+    /// Voters that were last heard to run a release that is too early for a member.
     outdated: BTreeSet<NodeId>,
     refetch: Retry,
 }

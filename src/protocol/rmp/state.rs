@@ -28,9 +28,10 @@ pub struct State {
     /// Whether the ring has something to lose, and so never dissolves (rule 10).
     pub used: bool,
     pub rise: Rise,
-    is_recovered_since_rise: bool,
+    /// The seq of the list with which the ring was last recovered, or 0.
+    pub recovered: Seq,
     /// The level of this node, above which the state cannot rise.
-    ceiling: FeatureLevel,
+    pub ceiling: FeatureLevel,
     /// The first position of each recent epoch, oldest first.
     epochs: VecDeque<Position>,
     senders: BTreeMap<Sender, LastOrdered>,
@@ -64,13 +65,13 @@ impl State {
         match &entry.body {
             Body::List(list) => {
                 self.used |= list.recovered;
-                self.is_recovered_since_rise |= list.recovered;
+                self.recovered = if list.recovered { entry.first } else { self.recovered };
                 self.list = list.clone();
                 self.list_seq = entry.first;
             }
             Body::Packet { id, packet, repeats } => {
                 if repeats.is_empty() {
-                    self.raise(packet.raises_level.min(self.ceiling), entry.first);
+                    self.raise(packet.raises_level, entry.first);
                 }
                 self.used |= !packet.provisional;
                 self.record_sender(*id, entry.first);
@@ -82,9 +83,10 @@ impl State {
     /// A ring may have been recovered from a node that had missed a rise, and then rises again. That
     /// second rise counts on every node, also on one that has replayed the first from old entries.
     fn raise(&mut self, level: FeatureLevel, seq: Seq) {
-        if level > self.rise.level || (level > FeatureLevel::FIRST && self.is_recovered_since_rise)
-        {
-            (self.rise, self.is_recovered_since_rise) = (Rise { level, seq }, false);
+        let rise = Rise { level, seq }.capped(self.ceiling);
+        let is_again = self.recovered > self.rise.seq && rise.level == level;
+        if rise.level > self.rise.level || (level > FeatureLevel::FIRST && is_again) {
+            self.rise = rise;
         }
     }
 
@@ -213,7 +215,7 @@ impl State {
             first_section: Bytes::new(),
             level: if rise.level > FeatureLevel::FIRST { rise.level.0 } else { 0 },
             level_seq: rise.seq.0,
-            recovered_since: self.is_recovered_since_rise,
+            recovered: self.recovered.0,
         };
         state.encode_to_vec().into()
     }
@@ -230,7 +232,7 @@ impl State {
         let mut state = Self {
             position,
             rise: rise.capped(ceiling),
-            is_recovered_since_rise: stored.recovered_since,
+            recovered: Seq(stored.recovered),
             ceiling,
             list: Arc::new(List::from_proto(stored.list.ok_or(MALFORMED)?)?),
             list_seq: Seq(stored.list_seq),

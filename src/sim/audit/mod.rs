@@ -23,7 +23,9 @@ pub use self::subscriber::Subscriber;
 use super::HostId;
 use super::publication::Publication;
 use crate::model::{Cursor, Filter, Position, Qos, RingId, Seq};
-use crate::protocol::rmp::{Body, Delivery, Entry, Outcome, Packet, Receipt, Start};
+use crate::protocol::rmp::{
+    Batch, Body, Delivery, Entry, Message, Outcome, Packet, Receipt, Start,
+};
 use crate::storage::Synced;
 
 /// A promise that was broken.
@@ -123,18 +125,29 @@ impl Submitted {
     }
 }
 
-/// A payload that says which message it is, and that shows any damage.
-pub fn payload(submission: usize, index: u32, size: usize) -> Vec<u8> {
+/// The messages of a submission, made so that each says which it is and shows any damage.
+pub fn batch(submission: usize, topic: &str, publication: Publication) -> Batch {
+    let (mut batch, properties) = (Batch::default(), properties_of(submission));
+    for index in 0..publication.messages {
+        let id = publication.id.filter(|_| index == 0).map(|id| id.to_string());
+        let payload = &payload(submission, index, publication.size);
+        batch.push_message(Message { topic: topic.as_bytes(), payload, properties }, id.as_deref());
+    }
+    batch.set_time(time_of(submission));
+    batch
+}
+
+fn payload(submission: usize, index: u32, size: usize) -> Vec<u8> {
     let header = (submission as u32).to_be_bytes().into_iter().chain(index.to_be_bytes());
     header.chain((8..size).map(|at| (at % 251 + submission) as u8)).collect()
 }
 
 /// Every second submission has a time, and every third has properties.
-pub fn time_of(submission: usize) -> Option<NonZeroU64> {
+fn time_of(submission: usize) -> Option<NonZeroU64> {
     NonZeroU64::new(submission as u64).filter(|_| submission % 2 == 1)
 }
 
-pub fn properties_of(submission: usize) -> &'static [u8] {
+fn properties_of(submission: usize) -> &'static [u8] {
     if submission % 3 == 2 { b"properties" } else { b"" }
 }
 

@@ -182,15 +182,15 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::protocol::rmp::{Batch, Body, PacketId};
-    use crate::sim::audit::payload;
+    use crate::protocol::rmp::{Body, PacketId};
+    use crate::sim::audit::batch;
+    use crate::sim::publication::Publication;
 
     /// A history with one packet for each topic, and the deliveries of all of them.
     fn log(topics: &[&str]) -> (History, Vec<Delivery>) {
         let (mut history, mut head) = (History::default(), Position::default());
         let deliveries = topics.iter().enumerate().map(|(submission, topic)| {
-            let mut batch = Batch::default();
-            batch.push(topic, &payload(submission, 0, 16), None);
+            let batch = batch(submission, topic, Publication::PLAIN);
             let packet = Arc::new(Packet::new("n0", Qos::Majority, Seq(0), batch));
             let body = Body::Packet { id: PacketId::default(), packet, repeats: Vec::new() };
             let entry = Entry { epoch: head.epoch, first: head.seq.next(), body };

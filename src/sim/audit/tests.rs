@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::model::{Cursor, Epoch, NodeId, RingId};
-use crate::protocol::rmp::{
-    Batch, Entry, Holdings, List, Member, Message, PacketId, Refusal, Voter,
-};
+use crate::protocol::rmp::{Entry, Holdings, List, Member, PacketId, Refusal, Voter};
 
 const RING: RingId = RingId(1);
 
@@ -18,10 +16,7 @@ fn audit(submissions: usize) -> Audit {
 }
 
 fn entry(epoch: u64, seq: u64, submission: usize) -> Entry {
-    let mut batch = Batch::default();
-    let (payload, properties) = (&payload(submission, 0, 16), properties_of(submission));
-    batch.push_message(Message { topic: b"topic", payload, properties }, None);
-    batch.set_time(time_of(submission));
+    let batch = batch(submission, "topic", Publication::PLAIN);
     let packet = Arc::new(Packet::new("n0", Qos::Majority, Seq(0), batch));
     let body = Body::Packet { id: PacketId::default(), packet, repeats: Vec::new() };
     Entry { epoch: Epoch { counter: epoch, coordinator: NodeId(1) }, first: Seq(seq), body }

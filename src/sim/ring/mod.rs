@@ -86,13 +86,7 @@ pub enum Load {
 pub fn run(seed: u64, load: Load, traced: bool) -> Report {
     let mut run = Run::new(seed, load);
     run.world.trace = traced.then(Vec::new);
-    let result = catch_unwind(AssertUnwindSafe(|| run.live())).unwrap_or_else(|panic| {
-        let text = panic
-            .downcast_ref::<String>()
-            .map(String::as_str)
-            .or(panic.downcast_ref::<&str>().copied());
-        Err(Violation::Panic(text.unwrap_or_default().to_owned()))
-    });
+    let result = catching_panics(|| run.live());
     let Run { mut world, totals, .. } = run;
     for host in 0..world.hosts.len() {
         let state = world
@@ -120,6 +114,14 @@ pub fn run(seed: u64, load: Load, traced: bool) -> Report {
         ..totals
     };
     Report { violation: result.err(), totals, trace: world.trace.unwrap_or_default() }
+}
+
+fn catching_panics(run: impl FnOnce() -> Result<(), Violation>) -> Result<(), Violation> {
+    catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|panic| {
+        let formatted = panic.downcast_ref::<String>().map(String::as_str);
+        let text = formatted.or(panic.downcast_ref::<&str>().copied());
+        Err(Violation::Panic(text.unwrap_or_default().to_owned()))
+    })
 }
 
 struct Run {

@@ -69,9 +69,13 @@ pub fn reunite(world: &mut World, may_have_lost: bool) -> Result<Remedies, Viola
             world.is_whole()
                 || working_rings(world) != BTreeSet::from([ring])
                 || sites(world).any(|(_, rmp)| is_stray(rmp))
+                || outdated_applicant(world).is_some()
         })?;
         if world.is_whole() {
             return Ok(remedies);
+        }
+        if let Some(host) = outdated_applicant(world) {
+            upgrade(world, host);
         }
         let strays = sites(world).filter(|(_, rmp)| is_stray(rmp)).map(|(host, _)| host);
         for host in Vec::from_iter(strays) {
@@ -81,6 +85,17 @@ pub fn reunite(world: &mut World, may_have_lost: bool) -> Result<Remedies, Viola
         world.run_for(PATIENCE)?;
     }
     Err(Violation::NoProgress { goal: "making one ring", limit: SLOW_LIMIT })
+}
+
+/// A host of which some node warns that it gets no vote until it is upgraded.
+fn outdated_applicant(world: &World) -> Option<HostId> {
+    let name = sites(world).find_map(|(_, rmp)| rmp.outdated_applicant(world.now()))?;
+    sites(world).find(|(_, rmp)| *rmp.name() == *name).map(|(host, _)| host)
+}
+
+fn upgrade(world: &mut World, host: HostId) {
+    world.install_release(host, FeatureLevel::LATEST);
+    world.start_after(host, Duration::ZERO);
 }
 
 fn holdings(world: &World, host: HostId) -> Holdings {
@@ -136,8 +151,7 @@ pub fn upgrade_all(world: &mut World) -> Result<bool, Violation> {
         (0..world.hosts.len()).filter(|&it| world.level_of(it) < FeatureLevel::LATEST),
     );
     for &host in &old {
-        world.install_release(host, FeatureLevel::LATEST);
-        world.start_after(host, Duration::ZERO);
+        upgrade(world, host);
         world.run_until("upgrading a node", RECOVERY_LIMIT, |it| {
             it.is_ready(host) && it.is_whole()
         })?;

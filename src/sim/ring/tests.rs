@@ -42,6 +42,8 @@ fn seeds_that_once_failed_pass() {
     assert_all_pass(Load::Messages, [28495, 37750]);
     // A dead ring went on saying that it gives way; a founder that crashed opened its epoch again.
     assert_all_pass(Load::Messages, [3524, 4352, 8250]);
+    // A voter's card was replaced by one with an earlier release, after the level had risen.
+    assert_all_pass(Load::Messages, [446, 869]);
     // A member that the principal could not hear was dropped, and joined again, without end.
     assert_all_pass(Load::Governance, [77]);
     // A wiped node asked only its own former self for the log.
@@ -58,4 +60,9 @@ fn a_seed_replays_exactly() {
     assert!(report.trace.len() > 10);
     assert_eq!(report, run(7, Load::Governance, true));
     assert_ne!(report, run(8, Load::Governance, true));
+}
+
+#[test]
+fn a_panic_is_reported_as_a_failure() {
+    assert_eq!(catching_panics(|| panic!("broken")), Err(Violation::Panic("broken".to_owned())));
 }

@@ -76,8 +76,12 @@ fn a_broken_pair_leaves_a_stable_majority_and_every_node_still_publishes() {
             chatter(&mut world, &all, 15, pause);
         }
         // A ring whose order avoids the broken link may go on for a while as it is.
-        let (reformed, members) = ring_of(&world, 2);
-        assert!(reformed <= epoch + 1 && members.len() >= hosts - 1, "seed {seed}: {reformed}");
+        // Two coordinators may race, so the epoch's counter can rise twice in one reformation.
+        let log = world.audit.history.final_entries(world.audit.history.current());
+        let mut reformed = Vec::from_iter(log.map(|it| it.epoch).filter(|it| it.counter > epoch));
+        reformed.dedup();
+        let members = ring_of(&world, 2).1;
+        assert!(reformed.len() <= 1 && members.len() >= hosts - 1, "seed {seed}: {reformed:?}");
         world.network.cut.clear();
         audit(&mut world);
     }

@@ -7,6 +7,7 @@ use crate::sim::audit::Violation;
 use crate::sim::disk::Rot;
 use crate::sim::ring::operator;
 use crate::sim::world::Stop;
+use crate::storage::{Disk as _, format};
 
 const RETAIN: u64 = 256 << 10;
 
@@ -247,4 +248,36 @@ fn a_stored_entry_that_no_node_has_appended_is_caught() {
     let mut world = wrapped(0, small(1, 1));
     world.audit.history = Default::default();
     assert!(matches!(world.read_back(0), Err(Violation::Disagreement { .. })));
+}
+
+#[test]
+fn silent_voters_are_replaced_also_in_a_roster_that_is_larger_than_it_need_be() {
+    let mut setups = defaults(9, 5);
+    setups[5].node.rmp.role = Role::Voter;
+    let mut world = founded(0, setups, 5);
+    world.start_all(Duration::ZERO);
+    world.run_for(Duration::ZERO).unwrap();
+    world.run_until("six voters", LIMIT, |it| ring_of(it, 5).1.len() == 6).unwrap();
+    for victim in 0..3 {
+        world.stop(victim, Stop::Kill);
+        world.run_for(310 * SECOND).unwrap();
+        assert_eq!(
+            (world.status(5).unwrap().list.voters.len(), ring_of(&world, 5).1.len()),
+            (5, 5)
+        );
+    }
+}
+
+#[test]
+fn a_node_that_is_never_idle_or_cannot_start_is_caught() {
+    let mut world = founded(0, defaults(1, 1), 1);
+    world.stop(0, Stop::Kill);
+    world.hosts[0].setup.node.scrub_pause = Duration::ZERO;
+    world.start_after(0, Duration::ZERO);
+    assert_eq!(world.run_for(SECOND), Err(Violation::Spinning { host: 0 }));
+
+    world.stop(0, Stop::Kill);
+    world.hosts[0].disk.replace("log/manifest", &format::preamble(b"redy-man", 99)).unwrap();
+    world.start_after(0, Duration::ZERO);
+    assert!(matches!(world.run_for(SECOND), Err(Violation::Unable { host: 0, .. })));
 }

@@ -102,6 +102,7 @@ fn an_old_node_gets_no_vote_after_the_rise_and_loses_one_that_it_has() {
     world.hosts[LISTENER].setup.node.rmp.role = Role::Voter;
     install(&mut world, LISTENER, OLD);
     assert_eq!(ring_of(&world, 0).1, ["n0", "n1", "n2"]);
+    assert!(warnings(&world, 0).starts_with("n3 gets no vote"));
     // As if it had been put back between its answer and the rise.
     world.stop(2, Stop::Kill);
     world.hosts[2].setup.node.rmp.feature_level = OLD;
@@ -163,23 +164,70 @@ fn a_new_node_ends_up_with_the_whole_state_whichever_peer_it_asks_first() {
 }
 
 #[test]
-fn a_ring_that_is_recovered_from_a_node_that_missed_the_rise_has_one_state() {
+fn a_node_that_has_the_level_takes_no_snapshot_from_an_old_one() {
     let mut setups = site(&[LISTENER]);
-    setups.iter_mut().for_each(|setup| setup.retain = 160 << 10);
-    let mut world = founded(0, setups, 4);
+    setups.push(Setup { seeds: vec![LISTENER], ..Setup::new(4, 3) });
+    setups[4].node.rmp.role = Role::Listener;
+    let mut world = founded(0, setups, 5);
     write(&mut world, 0, 8);
-    // Enough for a snapshot, and too little for the first entries to go.
+    world.run_for(SECOND).unwrap();
+    world.stop(4, Stop::Kill);
     wrap_log(&mut world);
-    (0..3).for_each(|host| world.stop(host, Stop::Wipe));
-    world.hosts[LISTENER].setup.node.rmp.role = Role::Auto;
-    install(&mut world, LISTENER, NEW);
-    assert_eq!((levels(&world), world.status(LISTENER).unwrap().first), (vec![OLD], Seq(1)));
-    command(&mut world, LISTENER, Command::Recover);
-    assert_eq!(write(&mut world, LISTENER, 2), 2);
-    world.start_all(Duration::ZERO);
-    world.run_until("a whole ring", LIMIT, |it| (0..4).all(|host| it.is_ready(host))).unwrap();
-    world.run_for(5 * SECOND).unwrap();
-    assert!((0..4).all(|host| writes_at(&world, host) == 2));
+    world.network.cut.extend((0..3).flat_map(|voter| [(voter, 4), (4, voter)]));
+    install(&mut world, 4, NEW);
+    assert!(levels(&world)[4] == NEW && !world.status(4).unwrap().quorum);
+    world.network.cut.clear();
+    audit(&mut world);
+    assert_eq!(writes_at(&world, 4), 8);
+}
+
+#[test]
+fn a_node_that_is_put_back_in_the_middle_of_a_snapshot_gets_the_whole_ledger() {
+    let mut setups = site(&[]);
+    setups[0].join("s", Arc::default(), []);
+    let mut world = founded(0, setups, 3);
+    write(&mut world, 0, 40);
+    wrap_log(&mut world);
+    // It has then asked each voter, whichever it asks afterwards.
+    for voter in 0..3 {
+        world.network.cut = (0..3).filter(|&it| it != voter).map(|it| (it, LISTENER)).collect();
+        world.install_release(LISTENER, NEW);
+        world.start_after(LISTENER, Duration::ZERO);
+        let has_begun =
+            |it: &World| it.node(LISTENER).is_some_and(|it| it.rmp().is_receiving_snapshot());
+        world.run_until("a snapshot", LIMIT, has_begun).unwrap();
+    }
+    install(&mut world, LISTENER, OLD);
+    assert!(world.node(LISTENER).unwrap().log().ledger().subsystem("s").is_some());
+}
+
+#[test]
+fn a_ring_that_is_recovered_from_a_node_that_missed_the_rise_has_one_state() {
+    for recovered_by in [OLD, NEW] {
+        let mut setups = site(&[LISTENER]);
+        setups.iter_mut().for_each(|setup| setup.retain = 160 << 10);
+        let mut world = founded(0, setups, 4);
+        write(&mut world, 0, 8);
+        // Enough for a snapshot, and too little for the first entries to go.
+        wrap_log(&mut world);
+        (0..3).for_each(|host| world.stop(host, Stop::Wipe));
+        world.hosts[LISTENER].setup.node.rmp.role = Role::Auto;
+        install(&mut world, LISTENER, recovered_by);
+        assert_eq!((levels(&world), world.status(LISTENER).unwrap().first), (vec![OLD], Seq(1)));
+        command(&mut world, LISTENER, Command::Recover);
+        // Release 0.1.0 serves the old entries, from which this one replays the first rise.
+        world.hosts[0].setup.node.rmp.role = Role::Listener;
+        install(&mut world, 0, NEW);
+        assert_eq!(writes_at(&world, 0), if recovered_by == OLD { 8 } else { 0 });
+
+        world.stop(0, Stop::Kill);
+        install(&mut world, LISTENER, NEW);
+        assert_eq!(write(&mut world, LISTENER, 2), 2);
+        world.start_all(Duration::ZERO);
+        world.run_until("a whole ring", LIMIT, |it| (0..4).all(|host| it.is_ready(host))).unwrap();
+        world.run_for(5 * SECOND).unwrap();
+        assert!((0..4).all(|host| writes_at(&world, host) == 2));
+    }
 }
 
 #[test]

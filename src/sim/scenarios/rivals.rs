@@ -177,3 +177,31 @@ fn a_box_that_was_recovered_without_any_of_the_plants_log_does_not_stop_it() {
     world.run_for(3 * SECOND).unwrap();
     assert_only(&mut world, &[0, 1, 2]);
 }
+
+#[test]
+fn a_member_that_restarts_in_a_stopped_ring_acts_again_only_once_the_other_has_gone() {
+    let mut setups = defaults(4, 1);
+    let air = Detector { sourced: true, ..Detector::default() };
+    for setup in &mut setups[..2] {
+        setup.join("s", Arc::new(Rules::parse(RULES, None).unwrap()), [("air", air.clone())]);
+    }
+    let mut world = meeting(0, setups, 1);
+    world.audit.actuators.unfenced = ["heat".to_owned()].into();
+    world.run_for(10 * SECOND).unwrap();
+    // With so full an outbox, a member starts offline.
+    for _ in 0..13 {
+        commit(&mut world, 0, Publication { queue: true, size: 1 << 20, ..Publication::PLAIN });
+    }
+    world.stop(0, Stop::PowerCut);
+    world.start_after(0, Duration::ZERO);
+    for _ in 0..1500 {
+        world.give(0, "air", "10", Origin::Source).unwrap();
+        world.run_for(SECOND / 100).unwrap();
+    }
+    assert_eq!(world.audit.actuators.state("heat"), None);
+
+    world.network.isolate(&[0], 4);
+    world.run_for(LIMIT).unwrap();
+    world.give(0, "air", "9", Origin::Source).unwrap();
+    world.run_until("the heat", LIMIT, |it| it.audit.actuators.state("heat").is_some()).unwrap();
+}

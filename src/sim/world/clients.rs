@@ -5,7 +5,7 @@ use super::{HostId, Publication, World};
 use crate::model::Time;
 use crate::node::Node;
 use crate::protocol::artifacts::ArtifactName;
-use crate::protocol::rmp::{Batch, Message, PublisherId, Submission};
+use crate::protocol::rmp::{PublisherId, Submission};
 use crate::router::Read;
 use crate::sim::audit::{self, Violation};
 
@@ -37,19 +37,9 @@ impl World {
         let run = self.hosts[host].run;
         let process = self.hosts[host].process.as_mut().filter(|process| process.paused.is_none());
         let Some(process) = process else { return Ok(None) };
-        let Publication { connection, qos, messages, size, queue, id, timeout } = publication;
+        let Publication { connection, qos, queue, timeout, .. } = publication;
         let number = self.audit.submitted(host, run, publication);
-        let (mut batch, topic) = (Batch::default(), TOPICS[number % TOPICS.len()]);
-        for index in 0..messages {
-            let id = id.filter(|_| index == 0).map(|id| id.to_string());
-            let (payload, properties) =
-                (&audit::payload(number, index, size), audit::properties_of(number));
-            batch.push_message(
-                Message { topic: topic.as_bytes(), payload, properties },
-                id.as_deref(),
-            );
-        }
-        batch.set_time(audit::time_of(number));
+        let batch = audit::batch(number, TOPICS[number % TOPICS.len()], publication);
         // As in the API, all that one connection publishes is queued, or none of it.
         let publisher = PublisherId(u64::from(connection) * 2 + u64::from(queue));
         let ticket = process

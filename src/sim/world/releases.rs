@@ -31,19 +31,22 @@ impl World {
     /// If a new entry raises the level, no host that has never had that level may have been a voter
     /// all along. One that joined later may have done so after the roll was called.
     pub(super) fn check_rise(&self, entry: &Entry) -> Result<(), Violation> {
-        let level = entry.packet().map_or(FeatureLevel::FIRST, |packet| packet.raises_level);
-        let has_always_voted = |host: &HostId| {
-            let name = &self.hosts[*host].setup.node.rmp.name;
-            self.audit.history.log_through(entry.last(), entry.first).iter().all(|it| {
-                match &it.body {
-                    Body::List(list) => list.voters.iter().any(|voter| voter.name == *name),
-                    Body::Packet { .. } => true,
-                }
+        let level = entry.packet().map(|packet| packet.raises_level);
+        let Some(level) = level.filter(|&it| it > FeatureLevel::FIRST) else { return Ok(()) };
+        let name = |host: HostId| &self.hosts[host].setup.node.rmp.name;
+        let has_always_voted = |&host: &HostId| {
+            let log = self.audit.history.log_through(entry.last(), entry.first);
+            log.iter().all(|it| match &it.body {
+                Body::List(list) => list.voters.iter().any(|voter| voter.name == *name(host)),
+                Body::Packet { .. } => true,
             })
         };
-        let mut lacking =
-            (0..self.hosts.len()).filter(|&host| self.hosts[host].highest_level < level);
-        let early = lacking.find(has_always_voted);
+        // The log has only names, and a clone shares its original's.
+        let has_had_it = |host| {
+            (0..self.hosts.len())
+                .any(|it| name(it) == name(host) && self.hosts[it].highest_level >= level)
+        };
+        let early = (0..self.hosts.len()).filter(|&host| !has_had_it(host)).find(has_always_voted);
         early.map_or(Ok(()), |host| Err(Violation::RoseEarly { host, seq: entry.first }))
     }
 }

@@ -81,11 +81,8 @@ impl World {
     }
 }
 
-/// The file that holds the end of the log. Files that fill holes are newer, and hold older entries.
+/// The file that holds the end of the log, by the manifest.
 fn newest_segment(disk: &SimDisk) -> Option<String> {
-    let with_first = |(path, _): (String, u64)| {
-        let found = format::open::<_, pb::Segment>(disk, &path).ok()?.ok()?;
-        Some((found.head.first, path))
-    };
-    disk.files().into_iter().filter_map(with_first).max().map(|(_, path)| path)
+    let manifest = format::open::<_, pb::Manifest>(disk, "log/manifest").ok()?.ok()?;
+    Some(format!("log/{:012}.segment", manifest.head.segments.last()?.file))
 }

@@ -121,6 +121,7 @@ impl Manifest {
             trimmed: self.trimmed.0,
             last: self.last.0,
             knows_used_ring: self.identity.knows_used_ring,
+            yields_subsystem: self.identity.yields_subsystem,
         }
     }
 
@@ -136,6 +137,7 @@ impl Manifest {
                 promise: manifest.promise.into(),
                 left: manifest.left.into_iter().map(RingId).collect(),
                 knows_used_ring: manifest.knows_used_ring,
+                yields_subsystem: manifest.yields_subsystem,
                 feature_level: FeatureLevel(version),
             },
             generation,

@@ -346,6 +346,9 @@ impl<D: Disk> Log<D> {
         let is_begun =
             |it: &Draft<_>| (it.snapshot.position, it.origin) == (snapshot.position, origin);
         if !self.draft.as_ref().is_some_and(is_begun) {
+            if !self.may_snapshot_fit() {
+                return Err(Error::Io(ErrorKind::StorageFull.into()));
+            }
             self.begin_draft(snapshot, origin)?;
         }
         let Some(draft) = self.write_draft()? else { return Ok(false) };

@@ -88,11 +88,13 @@ impl<D: Disk> Log<D> {
         // Until there is a new snapshot, a restart could cost the node its id.
         let is_exposed = holdings.holes().any(|hole| *hole.end() > covered)
             || (manifest.snapshot.is_some() && covered == Seq(0));
-        // Writing one again and again until the disk is full would only wear it out.
-        let may_fit = || self.disk.free().is_ok_and(|free| free >= self.room_for_snapshot);
-        (is_crowded || is_exposed)
-            && self.draft.is_none()
-            && (self.room_for_snapshot == 0 || may_fit())
+        (is_crowded || is_exposed) && self.draft.is_none() && self.may_snapshot_fit()
+    }
+
+    /// Writing a snapshot again and again until the disk is full would only wear that out.
+    pub(super) fn may_snapshot_fit(&self) -> bool {
+        let needed = self.room_for_snapshot;
+        needed == 0 || self.disk.free().is_ok_and(|free| free >= needed)
     }
 
     /// How many segments, not counting the last, hold nothing after the snapshot.

@@ -131,7 +131,8 @@ impl Segment {
             let may_skip = checked.damage.is_some();
             let is_sound = part.read(&mut records, may_skip, stride, &mut found)?;
             let (end, next_mark) = (part.size, records.next_mark()?);
-            let is_damaged = !is_sound || end < self.size || next_mark.is_some();
+            let is_damaged =
+                !is_sound || !(self.size..=opened.size).contains(&end) || next_mark.is_some();
             if is_damaged {
                 checked.damage.get_or_insert_with(|| Damage::at(&path, end));
             }

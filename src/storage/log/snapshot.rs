@@ -115,14 +115,13 @@ impl<F: File> Stored<F> {
         let place = Place { salt: head.salt, offset: offset.unwrap_or(*end) };
         let mut records = Records::new(file, place, *size);
         while let Some((_, record)) = records.next()? {
-            match record {
+            let flow = match record {
                 Record::End(_) => return Ok(Ok(None)),
-                Record::State(record) => {
-                    if visit(record).is_break() {
-                        return Ok(Ok(Some(records.offset())));
-                    }
-                }
-                _ => {}
+                Record::State(record) => visit(record),
+                _ => continue,
+            };
+            if flow.is_break() {
+                return Ok(Ok(Some(records.offset())));
             }
         }
         Ok(Err(Damage::at(&self.path, records.offset())))

@@ -170,3 +170,17 @@ fn a_draft_gives_its_room_to_the_entries_on_a_full_disk() {
     log.submit(Job::Append(entry(epoch(1), 2, 1, &[0; 8000])));
     assert!(matches!(log.flush(), Ok(Synced { jobs: 4, has_more: false, .. })));
 }
+
+#[test]
+fn a_peers_snapshot_that_did_not_fit_is_not_written_again_until_there_is_more_room() {
+    let disk = SimDisk::new(0);
+    let mut log = begin(&disk, SETTINGS);
+    disk.set_faults(Faults { capacity: Some(disk.used() + 10_000), ..Faults::default() });
+    log.submit(Job::Install(snapshot(9, 30, 700).0));
+    assert!((0..10).any(|_| log.flush().is_err()));
+    let writes = disk.stats().writes;
+    assert!(log.flush().is_err() && disk.stats().writes == writes);
+    disk.set_faults(Faults::default());
+    finish(&mut log);
+    assert!(matches!(reopen(&disk), (Some(9), 30, _)));
+}

@@ -127,7 +127,7 @@ impl Backfill {
         }
         let gain = download.handle_piece(now, piece, &mut self.round_trip, patience);
         let Gain::Whole(batch) = gain else { return };
-        let entries = batch.map_or(Vec::new(), |it| fitting(it, log, &lacks(log, journal)));
+        let entries = batch.map_or(Vec::new(), |it| fitting(*it, log, &lacks(log, journal)));
         let Some(first) = entries.first().map(|entry| entry.first) else {
             return round.next_peer();
         };

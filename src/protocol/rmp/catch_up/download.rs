@@ -49,7 +49,7 @@ pub enum Step {
 pub enum Gain {
     Nothing,
     Part,
-    Whole(Result<pb::CatchUpBatch, Malformed>),
+    Whole(Result<Box<pb::CatchUpBatch>, Malformed>),
 }
 
 impl Download {
@@ -116,6 +116,6 @@ impl Download {
         if !incoming.parts.is_complete() {
             return Gain::Part;
         }
-        Gain::Whole(pb::CatchUpBatch::decode(incoming.parts.take()).map_err(|_| Malformed("batch")))
+        Gain::Whole(Box::decode(incoming.parts.take()).map_err(|_| Malformed("batch")))
     }
 }

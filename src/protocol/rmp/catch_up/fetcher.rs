@@ -54,7 +54,7 @@ pub enum Fetched {
     Headway,
     /// Entries, or the beginning of a snapshot. The fetch ends unless it is told to go on.
     Batch {
-        batch: pb::CatchUpBatch,
+        batch: Box<pb::CatchUpBatch>,
         wanted_state: bool,
     },
 }
@@ -72,6 +72,11 @@ impl Fetcher {
 
     pub fn is_receiving_snapshot(&self) -> bool {
         self.fetch.as_ref().is_some_and(|fetch| fetch.snapshot.is_some())
+    }
+
+    /// Whether a snapshot has been asked for, or is arriving.
+    pub fn is_after_state(&self) -> bool {
+        self.fetch.as_ref().is_some_and(|fetch| fetch.wants_state || fetch.snapshot.is_some())
     }
 
     /// Whether a snapshot is arriving that is to replace the state of entries which the log has.
@@ -98,9 +103,11 @@ impl Fetcher {
         self.fetch = None;
     }
 
-    /// Gives up a peer that owes an answer, so that the next fetch can ask another at once.
+    /// Gives up a peer that owes an answer, so that the next fetch can ask another at once. A
+    /// snapshot that the log cannot do without is worth waiting for.
     pub fn drop_silent_peer(&mut self) {
-        self.fetch.take_if(|fetch| fetch.download.is_waiting() && fetch.snapshot.is_none());
+        let is_needed = |fetch: &Fetch| fetch.snapshot.is_some() && !fetch.wants_state;
+        self.fetch.take_if(|fetch| fetch.download.is_waiting() && !is_needed(fetch));
     }
 
     pub fn set_reached_end(&mut self, reached_end: bool) {
@@ -160,7 +167,7 @@ impl Fetcher {
         let wanted_state = fetch.wants_state;
         match (batch, &mut fetch.snapshot) {
             (Ok(batch), Some(snapshot)) if batch.resumes == Some(snapshot.resume()) => {
-                self.parts.push_back(snapshot.take(batch, false));
+                self.parts.push_back(snapshot.take(*batch, false));
                 Fetched::Headway
             }
             // A request that was repeated has been answered twice.

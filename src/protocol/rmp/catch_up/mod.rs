@@ -7,6 +7,8 @@ mod backfill;
 mod download;
 mod fetcher;
 mod server;
+#[cfg(test)]
+mod tests;
 
 pub use self::backfill::Backfill;
 pub use self::fetcher::{Fetched, Fetcher};

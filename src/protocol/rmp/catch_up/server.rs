@@ -126,6 +126,8 @@ impl Server {
         // request gets the same one, or a slow link might never see the end of any.
         let snapshot = self.snapshots.remove(&peer).map(|(snapshot, _)| snapshot);
         if let Some(snapshot) = snapshot.filter(|it| is_held(it.position.seq.next()))
+            // The peer may have been put back to an earlier release since it began this one.
+            && snapshot.level <= level
             && (fetch.resume.is_some() || snapshot.position.seq >= settled.seq)
             && (fetch.wants_state || snapshot.position.seq > settled.seq)
         {
@@ -143,7 +145,9 @@ impl Server {
             _ if fetch.wants_state => self.await_snapshot(log, request, level),
             // This node has nothing that the peer lacks.
             None => self.send_batch(log, request, pb::CatchUpBatch::default()),
-            Some(previous) if !is_held(previous.seq.next()) => {
+            Some(previous)
+                if !is_held(previous.seq.next()) || may_mislead(log, previous, level) =>
+            {
                 self.await_snapshot(log, request, level);
             }
             Some(previous) => self.send_entries(log, Request { previous, ..request }),
@@ -287,6 +291,16 @@ impl Server {
             self.served.extend(pieces.map(|piece| Served::Piece(peer, piece)));
         }
     }
+}
+
+/// Whether a peer of this `level` might make another state of the entries after `previous` than this
+/// node has. They may hold a rise that the node from which the ring was recovered had missed.
+fn may_mislead(log: &Log, previous: Position, level: FeatureLevel) -> bool {
+    let state = log.settled_state();
+    let rose_before = state.rise.level > FeatureLevel::FIRST && state.rise.seq < state.recovered;
+    previous.seq.next() < state.recovered
+        && !rose_before
+        && level.min(state.ceiling) > FeatureLevel::FIRST
 }
 
 fn batch_of(entries: Vec<log::Entry>) -> pb::CatchUpBatch {

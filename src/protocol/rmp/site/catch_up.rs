@@ -1,6 +1,8 @@
 //! Brings what the [`Fetcher`](crate::protocol::rmp::catch_up::Fetcher) gets into the log, as far as
 //! rules 3 and 6 allow.
 
+use rand::seq::IteratorRandom;
+
 use super::{Event, Rmp};
 use crate::model::{NodeId, Position, Seq, Time};
 use crate::protocol::Context;
@@ -15,7 +17,7 @@ impl Rmp {
     pub(super) fn drive_catch_up(&mut self, cx: &mut Context) {
         let patience = self.patience();
         if let Some(peer) = self.peer_with_better_state(cx.now)
-            && !self.fetcher.is_receiving_snapshot()
+            && !self.fetcher.is_after_state()
             && self.levels.is_refetch_due(cx, patience)
         {
             self.fetcher.start_for_state(peer);
@@ -48,12 +50,11 @@ impl Rmp {
             Fetched::Headway => self.token.headway += 1,
             Fetched::Batch { batch, wanted_state } => {
                 let Some(trusted) = self.trusted_through(cx, &batch) else { return };
-                if batch.state.is_empty() {
-                    self.take_entries(cx.now, (peer, batch), trusted, false);
-                } else if wanted_state || !self.has_through(batch.previous.into()) {
-                    self.begin_snapshot(cx.now, (peer, batch), wanted_state);
+                let has_state = !batch.state.is_empty();
+                if has_state && (wanted_state || !self.has_through(batch.previous.into())) {
+                    self.begin_snapshot(cx, (peer, *batch), wanted_state);
                 } else {
-                    self.take_entries(cx.now, (peer, batch), trusted, true);
+                    self.take_entries(cx.now, (peer, *batch), trusted, has_state);
                 }
             }
         }
@@ -134,7 +135,7 @@ impl Rmp {
 
     fn begin_snapshot(
         &mut self,
-        now: Time,
+        cx: &mut Context,
         (peer, batch): (NodeId, pb::CatchUpBatch),
         wanted: bool,
     ) {
@@ -142,11 +143,14 @@ impl Rmp {
         let Ok((state, inline)) = State::decode(position, batch.state.clone(), level) else {
             return;
         };
-        match self.levels.better_peer(now, state.rise, position.seq) {
-            // The peer is of an earlier release, or has been, and lacks part of the state.
-            Some(better) if better != peer => self.fetcher.start(better),
-            Some(_) => {}
-            None => self.fetcher.receive_snapshot((peer, batch), (state, inline), wanted),
+        let better = self.levels.better_peer(cx.now, state.rise, position.seq);
+        if better.is_none() && state.rise.level >= self.ring_level() {
+            return self.fetcher.receive_snapshot((peer, batch), (state, inline), wanted);
+        }
+        // The peer is of an earlier release, or has been, and lacks part of the state. No voter is.
+        let voter = self.voters().map(|(id, _)| id).filter(|&id| id != peer).choose(cx.rng);
+        if let Some(other) = better.filter(|&id| id != peer).or(voter) {
+            self.fetcher.start(other);
         }
     }
 

@@ -143,9 +143,11 @@ impl Rmp {
     }
 
     /// Whether memory allows no more entries: the disk is too far behind, or they would push out
-    /// those that have to be applied again to a state that is arriving.
+    /// those that have to be applied again to a state that is arriving. A voter never holds the
+    /// ring up for that, and asks for the state again if it has to.
     pub(super) fn is_backlogged(&self) -> bool {
-        self.journal.backlog() > self.settings.limits.backlog || self.fetcher.is_replacing_state()
+        self.journal.backlog() > self.settings.limits.backlog
+            || (self.fetcher.is_replacing_state() && !self.is_voter())
     }
 
     pub(super) fn append_packet(&mut self, now: Time, id: PacketId, packet: Arc<Packet>) {

@@ -23,6 +23,8 @@ const LONGEST_PENALTY: u32 = 100;
 const FORGIVE_AFTER: u32 = 200;
 /// How long a voter must be silent before a node of the same name can take its place.
 const NAMESAKE_SILENCE: u32 = 5;
+/// How soon a node that still wants a vote asks for it again.
+const ASKS_AGAIN_WITHIN: u32 = 10;
 /// How long a member's disk may hold up the levels that wait for the whole ring.
 const DISK_STUCK_AFTER: u32 = 10;
 
@@ -36,6 +38,8 @@ pub(super) struct Membership {
     pub left: bool,
     /// When the roster grew, if it has not shrunk since. The new voter may stand in for a silent one.
     grew: Option<Time>,
+    /// The last node that has asked for a vote with too early a release, and when.
+    outdated: Option<(Arc<str>, Time)>,
     farewell: Option<Farewell>,
     retry: Retry,
 }
@@ -135,8 +139,10 @@ impl Rmp {
             return;
         }
         self.send(Destination::Node(peer.id), Kind::Welcome(pb::Welcome {}));
-        // A node of an earlier release than the ring's only listens.
-        let is_current = level >= self.log.state().rise.level;
+        let is_current = level >= self.lowest_level_of_members();
+        if level < self.ring_level() {
+            self.membership.outdated = Some((peer.name.clone(), cx.now));
+        }
         if !is_current && !self.list().is_voter(peer.id) {
             return;
         }
@@ -245,13 +251,12 @@ impl Rmp {
             }
             let silent = self.silent_voter(now, self.settings.replace_after);
             let target = self.settings.voters.max(self.fewest_voters());
-            let has_place = list.voters.len() < self.settings.voters
-                || (silent.is_some() && list.voters.len() <= target);
+            let has_place = list.voters.len() < self.settings.voters || silent.is_some();
             if !join.insist && !has_place {
                 return None;
             }
-            // Only a roster that cannot grow loses the silent voter first.
-            if list.voters.len() == MAX_VOTERS {
+            // The silent voter goes first only if the roster cannot grow, or has no need to.
+            if list.voters.len() == MAX_VOTERS || (!join.insist && list.voters.len() > target) {
                 return list.without(silent?, true);
             }
         }
@@ -261,15 +266,33 @@ impl Rmp {
     }
 
     fn dismissal(&self, now: Time) -> Option<List> {
-        // This is a voter that was put back to an earlier release just as the level rose.
-        let mut outdated = self.levels.outdated_voters().filter(|&id| self.list().is_voter(id));
-        if let Some(list) = outdated.find_map(|id| self.list().without(id, true)) {
+        // Once the level has risen, this is a voter that was put back just then, and it loses its vote.
+        let (list, loses_vote) = (self.list(), self.ring_level() > FeatureLevel::FIRST);
+        let is_due = |&id: &NodeId| {
+            if loses_vote { list.is_voter(id) } else { list.in_ring(id) && self.is_outranked() }
+        };
+        let mut outdated = self.levels.outdated_voters().filter(is_due);
+        if let Some(list) = outdated.find_map(|id| list.without(id, loses_vote)) {
             return Some(list).filter(|list| self.are_all_alive(now, list));
         }
         let Settings { replace_after, forget_after, .. } = self.settings;
         let replaced = self.membership.grew.and_then(|grew| self.silent_voter(grew, replace_after));
         let overdue = replaced.or_else(|| self.silent_voter(now, forget_after))?;
         self.list().without(overdue, true).filter(|list| list.voters.len() >= self.fewest_voters())
+    }
+
+    /// A node of an earlier release than the ring's only listens. So does one of release 0.1.0 while
+    /// the ring gives way to another, since it would go on ordering packets (rule 10).
+    pub(super) fn lowest_level_of_members(&self) -> FeatureLevel {
+        let to_give_way =
+            if self.is_outranked() { FeatureLevel::MACHINES } else { FeatureLevel::FIRST };
+        self.ring_level().max(to_give_way.min(self.settings.feature_level))
+    }
+
+    /// A node that wants a vote, and would get one only with a later release.
+    pub fn outdated_applicant(&self, now: Time) -> Option<Arc<str>> {
+        let (name, asked) = self.membership.outdated.as_ref()?;
+        (now.since(*asked) < self.settings.fail_after * ASKS_AGAIN_WITHIN).then(|| name.clone())
     }
 
     fn are_all_alive(&self, now: Time, list: &List) -> bool {

@@ -143,8 +143,9 @@ impl Rmp {
         let level = FeatureLevel::decode(levels.node);
         if carries_levels(&kind) {
             self.levels.note_rise(cx.now, peer.id, levels, self.settings.fail_after);
-            self.levels
-                .note_voter(peer.id, level < self.ring_level() && self.list().is_voter(peer.id));
+            let is_outdated =
+                level < self.lowest_level_of_members() && self.list().is_voter(peer.id);
+            self.levels.note_voter(peer.id, is_outdated);
         }
         let from = Member { id: peer.id, boot: peer.boot.short() };
         let store = (&self.log, self.journal.holdings());

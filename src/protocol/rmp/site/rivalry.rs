@@ -14,6 +14,8 @@ use crate::wire::{Destination, Peer};
 /// The least time between two greetings that nothing but a stranger's frame has led to, in
 /// multiples of `ring.fail_after`.
 const GREET_EVERY: u32 = 3;
+/// How soon after its start a node has heard of a rival that is still there, in the same unit.
+const HEARD_OF_WITHIN: u32 = 3 * RENEW_AFTER;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Rivalry {
@@ -41,7 +43,18 @@ impl Rmp {
 
     /// Whether this node's subsystem is at work in a ring that this one gives way to.
     pub fn is_subsystem_run_elsewhere(&self) -> bool {
-        self.rivalry.subsystem.as_ref().is_some_and(|name| self.rivalry.rivals.run(name))
+        self.identity.yields_subsystem
+    }
+
+    /// That is stored, since a member may act as soon as it starts, long before it hears of a rival.
+    fn follow_rival_subsystem(&mut self, cx: &mut Context) {
+        let Rivalry { subsystem, rivals, .. } = &self.rivalry;
+        let yields = subsystem.as_ref().is_some_and(|name| rivals.run(name));
+        let has_listened = self.founding.started + self.settings.fail_after * HEARD_OF_WITHIN;
+        if yields != self.identity.yields_subsystem && (yields || cx.due(has_listened)) {
+            self.identity.yields_subsystem = yields;
+            self.store_identity();
+        }
     }
 
     pub(super) fn is_outranked(&self) -> bool {
@@ -119,7 +132,9 @@ impl Rmp {
 
     pub(super) fn drive_rivalry(&mut self, cx: &mut Context) {
         let fail_after = self.settings.fail_after;
-        let Some(lapse) = self.rivalry.rivals.expire(cx.now, fail_after) else { return };
+        let lapse = self.rivalry.rivals.expire(cx.now, fail_after);
+        self.follow_rival_subsystem(cx);
+        let Some(lapse) = lapse else { return };
         cx.wake_at(lapse);
         let speaks = self.is_voter() || self.rivalry.subsystem.is_some() || self.command.is_some();
         if self.rivalry.renewal.fire(cx, fail_after / 4, fail_after * RENEW_AFTER) {

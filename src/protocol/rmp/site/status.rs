@@ -107,6 +107,8 @@ pub enum Warning {
          the state again; if that lasts, check that it reaches a node that was upgraded in time"
     )]
     IncompleteState,
+    #[error("{0} gets no vote, because its release lacks the ring's feature level; upgrade it")]
+    OutdatedApplicant(Arc<str>),
     #[error("a running voter is also named {0}, so this node only listens; change `node.name`")]
     NameTaken(Arc<str>),
     #[error(
@@ -164,6 +166,7 @@ impl Rmp {
             self.is_replacing(now).then(|| Warning::Replacing(name())),
             self.is_backfilling(now).then_some(Warning::Backfilling),
             self.is_state_incomplete(now).then_some(Warning::IncompleteState),
+            self.outdated_applicant(now).map(Warning::OutdatedApplicant),
             unreachable.map(Warning::Unreachable),
             (backlog > self.settings.limits.backlog / 2).then_some(Warning::SlowDisk(backlog)),
         ];

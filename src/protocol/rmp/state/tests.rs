@@ -90,9 +90,13 @@ fn a_snapshot_holds_the_whole_state() {
 }
 
 fn raise(state: &mut State, counter: u64) {
+    raise_to(FeatureLevel::MACHINES, "the rise", state, counter);
+}
+
+fn raise_to(level: FeatureLevel, id: &str, state: &mut State, counter: u64) {
     let mut batch = Batch::default();
-    batch.push_command(9, b"", Some("the rise"));
-    batch.raise_level(FeatureLevel::MACHINES);
+    batch.push_command(9, b"", Some(id));
+    batch.raise_level(level);
     order(state, from_boot(1, counter), Arc::new(Packet::new("a", Qos::Majority, Seq(0), batch)));
 }
 
@@ -124,4 +128,18 @@ fn outboxes_crowd_other_senders_out_only_at_the_first_level() {
     raise(&mut state, 1);
     assert_eq!(is_remembered(&mut state, 3), (true, true));
     assert_eq!(state.senders.len(), MAX_SENDERS + 2);
+}
+
+#[test]
+fn a_recovered_ring_may_rise_again_but_not_by_a_level_that_the_node_lacks() {
+    let mut state = founded();
+    raise(&mut state, 1);
+    let list = Arc::new(List { recovered: true, ..List::clone(&state.list) });
+    state.apply(&Entry { epoch: EPOCH, first: Seq(3), body: Body::List(list) });
+    raise_to(FeatureLevel(FeatureLevel::LATEST.0 + 1), "a later release's", &mut state, 2);
+    assert_eq!(state.rise.seq, Seq(2));
+    for (id, counter) in [("in the new ring", 3), ("once more", 4)] {
+        raise_to(FeatureLevel::MACHINES, id, &mut state, counter);
+        assert_eq!(state.rise.seq, Seq(5));
+    }
 }

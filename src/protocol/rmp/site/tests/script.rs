@@ -68,7 +68,8 @@ pub fn settings(site: usize, expect: usize) -> Settings {
         replace_after: Duration::from_secs(3600),
         forget_after: Duration::from_secs(3600),
         limits: Limits::default(),
-        feature_level: FeatureLevel::LATEST,
+        // There is no application here, to raise the level or to give snapshots.
+        feature_level: FeatureLevel::FIRST,
     }
 }
 

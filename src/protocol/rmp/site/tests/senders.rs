@@ -4,7 +4,7 @@ use super::super::*;
 use super::script::{A, B, Script, settings};
 use crate::model::Qos;
 use crate::protocol::rmp::assembly::fragments;
-use crate::protocol::rmp::{Batch, Packet, PacketId, PublisherId, Sender, Submission};
+use crate::protocol::rmp::{Batch, Packet, PacketId, PublisherId, Role, Sender, Submission};
 
 fn order_outboxes(script: &mut Script, streams: std::ops::Range<u64>) {
     let mut batch = Batch::default();
@@ -38,10 +38,8 @@ fn publish_two(script: &mut Script, publisher: u64, raise: bool) -> [bool; 2] {
 
 #[test]
 fn it_fails_ordinary_publishes_only_until_its_level_rises() {
-    let mut script = Script::new([
-        settings(A, 1),
-        Settings { role: crate::protocol::rmp::Role::Listener, ..settings(B, 1) },
-    ]);
+    let voter = Settings { feature_level: FeatureLevel::LATEST, ..settings(A, 1) };
+    let mut script = Script::new([voter, Settings { role: Role::Listener, ..settings(B, 1) }]);
     script.run(1000);
     order_outboxes(&mut script, 0..4096);
     assert_eq!(publish_two(&mut script, 1, false), [true, false]);

@@ -1,10 +1,13 @@
 //! Holds the source to the table of modules in `docs/architecture.md`. Test code is exempt.
 
-use std::collections::BTreeSet;
-use std::fs;
-use std::path::{Path, PathBuf};
+mod circles;
+mod source;
 
-const ARCHITECTURE: &str = include_str!("../docs/architecture.md");
+use std::collections::BTreeSet;
+
+use self::source::Source;
+
+const ARCHITECTURE: &str = include_str!("../../docs/architecture.md");
 
 /// The modules that the daemon and the simulator must run alike.
 const PURE: &[&str] = &["node", "governance", "router", "state", "protocol", "wire", "model"];
@@ -13,42 +16,9 @@ const IMPURE: &str = "fs env process thread tokio rustix socket2 quinn_udp if_ad
     TcpStream TcpListener ToSocketAddrs stdin stdout stderr print println eprint eprintln \
     read_text Instant SystemTime getrandom SystemRandom RandomState";
 
-/// One file as the default build sees it, without its comments and its tests.
-struct Source {
-    path: PathBuf,
-    /// The path of its module, such as `["protocol", "relay"]`.
-    module: Vec<String>,
-    code: String,
-}
-
-/// Follows `mod` declarations from a file.
-fn read(path: PathBuf, module: Vec<String>, sources: &mut Vec<Source>) {
-    let (text, mut code) = (fs::read_to_string(&path).unwrap(), String::new());
-    let mut lines = text.lines();
-    while let Some(line) = lines.next() {
-        if line == "#[cfg(test)]" || line == r#"#[cfg(not(feature = "daemon"))]"# {
-            // rustfmt ends an item on a line that is not indented.
-            lines.find(|line| !line.starts_with(' ') && line.ends_with([';', '}']));
-            continue;
-        }
-        let line = line.split("// ").next().unwrap();
-        code += &format!("{line}\n");
-        if let [.., "mod", name] = line.split(' ').collect::<Vec<_>>()[..]
-            && let Some(name) = name.strip_suffix(';')
-        {
-            let module = [&module[..], &[name.to_owned()]].concat();
-            let stem = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(module.join("/"));
-            let file = Some(stem.with_extension("rs")).filter(|file| file.exists());
-            read(file.unwrap_or(stem.join("mod.rs")), module, sources);
-        }
-    }
-    sources.push(Source { path, module, code });
-}
-
 /// Every file under `lib.rs`.
 fn sources() -> Vec<Source> {
-    let mut sources = Vec::new();
-    read(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/lib.rs"), Vec::new(), &mut sources);
+    let mut sources = source::all();
     sources.retain(|source| !source.module.is_empty());
     assert!(PURE.iter().all(|pure| sources.iter().any(|source| source.module[0] == *pure)));
     sources

@@ -1,41 +1,9 @@
 //! Forbids circles of imports between the files of `src`. Test code is exempt.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-/// One file, without its comments and its tests.
-struct Source {
-    path: PathBuf,
-    /// The path of its module, such as `["protocol", "relay"]`.
-    module: Vec<String>,
-    code: String,
-}
-
-/// Follows `mod` declarations from a file.
-fn read(path: PathBuf, module: Vec<String>, sources: &mut Vec<Source>) {
-    let (text, mut code) = (fs::read_to_string(&path).unwrap(), String::new());
-    let mut lines = text.lines().filter(|line| !line.trim_start().starts_with("//"));
-    while let Some(line) = lines.next() {
-        if let Some(indent) = line.strip_suffix("#[cfg(test)]") {
-            // rustfmt ends an item or a field on a line that is indented no further than its first.
-            let inside = format!("{indent} ");
-            lines.find(|line| !line.starts_with(&inside) && line.ends_with([';', '}', ',']));
-            continue;
-        }
-        let line = line.split(" // ").next().unwrap();
-        code += &format!("{line}\n");
-        if let [.., "mod", name] = line.split(' ').collect::<Vec<_>>()[..]
-            && let Some(name) = name.strip_suffix(';')
-        {
-            let module = [&module[..], &[name.to_owned()]].concat();
-            let stem = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(module.join("/"));
-            let file = Some(stem.with_extension("rs")).filter(|file| file.exists());
-            read(file.unwrap_or(stem.join("mod.rs")), module, sources);
-        }
-    }
-    sources.push(Source { path, module, code });
-}
+use crate::source::{self, Source};
 
 /// The keywords that come before the name of an item.
 const ITEMS: &str = "const enum fn static struct trait type";
@@ -189,9 +157,7 @@ fn circles(sources: &[Source]) -> BTreeSet<String> {
 
 #[test]
 fn no_files_import_one_another_in_a_circle() {
-    let mut sources = Vec::new();
-    read(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/lib.rs"), Vec::new(), &mut sources);
-    let circles = circles(&sources);
+    let circles = circles(&source::all());
     assert!(circles.is_empty(), "{circles:#?}");
 }
 
