@@ -21,8 +21,8 @@ pub fn now() -> Time {
     Time::ZERO + Duration::try_from(since_boot).expect("the time since boot is not negative")
 }
 
-/// A timer on that clock. Tokio's own are on another, and round up to a millisecond, which is many
-/// round trips of a LAN.
+/// A timer on `CLOCK_BOOTTIME`. Tokio's timers use another clock, and round up to a millisecond,
+/// which is many round trips of a LAN.
 pub struct Alarm {
     timer: AsyncFd<OwnedFd>,
     set_for: Option<Time>,
@@ -38,8 +38,8 @@ impl Alarm {
         Ok(Self { timer, set_for: None })
     }
 
-    /// Returns at `deadline`, or sooner if an earlier one was waited for and has not rung: most
-    /// deadlines only move later, and that then takes no system call. Cancel safe.
+    /// Returns at `deadline`, or sooner if the timer is still set for an earlier deadline. Most
+    /// deadlines only move later, so leaving the timer alone saves a system call. Cancel safe.
     pub async fn ring_by(&mut self, deadline: Time) {
         if self.set_for.is_none_or(|set_for| deadline < set_for) {
             self.set(deadline);
@@ -53,7 +53,7 @@ impl Alarm {
     }
 
     fn set(&mut self, deadline: Time) {
-        // Zero would turn it off.
+        // A value of zero would disarm the timer.
         let since_boot = deadline.since(Time::ZERO).max(Duration::from_nanos(1));
         let it_value = Timespec::try_from(since_boot).expect("a time is at most 600 years");
         let once = Itimerspec { it_value, it_interval: Timespec::default() };

@@ -38,7 +38,7 @@ pub enum Error {
          out of date; empty it, and this node joins as a new one"
     )]
     Copy,
-    /// Another node has a better claim to this one's id or name.
+    /// Another node has a better claim to this node's id or name.
     #[error("{0}")]
     Duplicate(wire::Warning),
     #[error("cannot {action}: {source}")]

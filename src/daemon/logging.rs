@@ -13,12 +13,12 @@ use crate::config::{Log, LogFormat};
 pub struct Logger(reload::Handle<EnvFilter, Registry>);
 
 impl Logger {
-    /// Call it once.
+    /// Installs the global subscriber, so call this only once.
     pub fn start(settings: &Log) -> Self {
         let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
         let (filter, handle) = reload::Layer::new(EnvFilter::new(&settings.level));
         let filtered = tracing_subscriber::registry().with(filter);
-        // A failure to write to stderr would be reported there, by a macro that panics.
+        // A failed write to stderr would be reported on stderr too, by a macro that then panics.
         let lines = fmt::layer().with_writer(io::stderr).log_internal_errors(false);
         match settings.format {
             LogFormat::Text => filtered.with(lines.with_ansi(colour).with_target(false)).init(),

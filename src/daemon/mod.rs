@@ -83,7 +83,7 @@ pub fn check(config: &Config) -> Result<Option<governance::Settings>, Error> {
     settings::governance(config)
 }
 
-/// Why a start on this host would not find `network.interface` now, if it would not.
+/// The error that a start on this host would now get in finding `network.interface`, if any.
 pub fn missing_interface(config: &Config) -> Option<String> {
     network::Interface::find(&settings::network(config)).err().map(|error| error.to_string())
 }

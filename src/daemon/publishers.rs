@@ -1,4 +1,4 @@
-//! The submissions that await an outcome, and the publishers that must not go on.
+//! The submissions that await an outcome, and the publishers whose submissions are now refused.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -17,15 +17,15 @@ pub struct Stats {
     pub unknown: u64,
 }
 
-/// RMP ensures that a publisher's published messages are a prefix of those it submitted. This keeps
-/// that true when the node restarts while a client's stream stays open.
+/// RMP ensures that a publisher's published messages are a prefix of those it submitted. This type
+/// keeps that guarantee when the node restarts while a client's stream stays open.
 #[derive(Default)]
 pub struct Publishers {
     open: BTreeMap<Ticket, Open>,
     /// The publishers with a submission that was not confirmed.
     unconfirmed: BTreeSet<PublisherId>,
-    /// The publishers with an unconfirmed submission that the running node does not know of. It
-    /// could not keep their order, so their later submissions are refused.
+    /// The publishers with an unconfirmed submission that the running node does not know of. The
+    /// node could not keep their messages in order, so their later submissions are refused.
     barred: BTreeSet<PublisherId>,
     stats: Stats,
 }
@@ -78,7 +78,8 @@ impl Publishers {
         self.barred.remove(&publisher);
     }
 
-    /// The node has closed, and has given all the outcomes that it will.
+    /// Call this once the node has closed and given its last outcome. The submissions that are
+    /// still open get an unknown outcome.
     pub fn handle_closed(&mut self) {
         for open in mem::take(&mut self.open).into_values() {
             self.answer(open, Outcome::Unknown(UnknownReason::Abandoned));

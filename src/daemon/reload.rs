@@ -104,7 +104,8 @@ impl Reloader {
     }
 }
 
-/// The rules must suit the `units` that are running, whatever the file now says of those.
+/// Reads the configuration again. The rules are checked against the running `units`, whichever
+/// units the file now lists.
 fn read(load: &Load, running: &Config, units: Option<Units>) -> Result<Reading, String> {
     let config = load().map_err(|error| error.to_string())?;
     if config.secrets.keys.is_empty() && !running.secrets.keys.is_empty() {

@@ -1,4 +1,4 @@
-//! Decides when the peers that a node tries after a restart are worth a write.
+//! Decides when to save the peers that a node tries after a restart, so that writes are rare.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -30,8 +30,8 @@ impl Remembered {
 
     /// Returns the peers to save, if a voter or a peer is not among those saved.
     ///
-    /// A full view is a sample of a larger fleet and changes with every shuffle, though the fleet
-    /// does not. One such sample is saved in a run.
+    /// A full view is a sample of a larger fleet, and changes with every shuffle even if the fleet
+    /// does not. So only one full view is saved in each run.
     pub fn update(
         &mut self,
         now: Time,

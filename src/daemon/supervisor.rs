@@ -15,8 +15,8 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    /// Says that the daemon is ready. That cannot wait for a quorum, or the first node of a site
-    /// would fail to start.
+    /// Tells systemd that the daemon is ready. This cannot wait for a quorum, or the first node of
+    /// a site would fail to start.
     pub fn ready() -> Self {
         notify(NotifyState::Ready);
         let feeding_period = sd_notify::watchdog_enabled().map(|timeout| timeout / 3);

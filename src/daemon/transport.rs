@@ -24,9 +24,10 @@ pub struct Transport {
 }
 
 impl Transport {
-    /// An interface that has no address yet is waited for. So is one that does not exist yet, such
-    /// as a USB adapter early in a boot, if the node `is_established`; for a new node that is more
-    /// likely a wrong name. Any other problem is an error.
+    /// Binds the sockets, or waits for an interface that has no address yet. If the node
+    /// `is_established`, it also waits for an interface that does not exist yet, such as a USB
+    /// adapter early in a boot; on a new node, the name is more likely wrong. Any other problem is
+    /// an error.
     pub fn open(settings: Settings, has_key: bool, is_established: bool) -> Result<Self, Error> {
         let mut transport = Self {
             settings,
@@ -46,8 +47,8 @@ impl Transport {
         Ok(transport)
     }
 
-    /// Binds again if the interface has changed, or had no address. Returns whether it now has a
-    /// new one.
+    /// Binds again if the interface has changed, or had no address. Returns whether new sockets
+    /// were bound.
     pub fn follow_interface(&mut self) -> Result<bool, Error> {
         if self.sockets().is_some_and(|sockets| !sockets.is_stale()) {
             return Ok(false);

@@ -9,8 +9,8 @@ use toml::Value;
 use super::{Target, mutation};
 use crate::config::{Config, Overrides, decode_text, key_file_text};
 
-/// A file is refused by name, or else can be printed, without its secrets, as one that means the
-/// same. Its encoding makes no difference.
+/// Either a file is refused with an error that names a file, or its settings can be printed,
+/// without their secrets, as a file that means the same. The file's encoding makes no difference.
 pub const CONFIG: Target = Target { name: "config", check, mutate: mutation::text, samples };
 
 const TOKEN: &str = "f81d4fae7dec11d0a76500a0c91e6bf6";
@@ -71,7 +71,7 @@ fn check(input: &[u8]) {
     assert!(!shown.contains(TOKEN) || String::from_utf8_lossy(input).contains(TOKEN));
 }
 
-/// Whether loading would read a file that is not the site's own.
+/// Whether loading would read a file outside the temporary directory.
 fn reads_elsewhere(key: &str, value: &Value) -> bool {
     match value {
         Value::Table(table) => table.iter().any(|(key, value)| reads_elsewhere(key, value)),

@@ -15,7 +15,7 @@ pub const DATAGRAM: Target = Target { name: "datagram", check, mutate: mutation:
 /// A link that has met a peer, whose last two datagrams are still on their way.
 struct Meeting {
     receiver: Link,
-    /// Every datagram of either, in order.
+    /// Every datagram that either link has sent, in order.
     overheard: Vec<Vec<u8>>,
 }
 
@@ -80,7 +80,8 @@ fn link(node: u8) -> Link {
     )
 }
 
-/// A link that has only just started takes nothing that was sent before its challenge.
+/// A time well after the start, since a link that has only just started accepts nothing that was
+/// sent before its challenge.
 fn now() -> Time {
     Time::ZERO + Duration::from_secs(10)
 }

@@ -135,7 +135,8 @@ fn catching_up(stage: &mut Stage) {
     stage.run(700);
 }
 
-/// A hundred times the tag of a frame's protocol or control, plus the tag of its kind in a protocol.
+/// A hundred times the tag of a frame's protocol or control, plus the tag of its kind in a
+/// protocol.
 fn kind_of(frame: &pb::Frame) -> u32 {
     const LEVELS: u32 = 30;
     let last_field = |it: &[u8]| protobuf::decode(it)?.into_iter().rfind(|it| it.tag != LEVELS);
@@ -194,13 +195,15 @@ impl Forger {
     }
 }
 
-/// A handshake can claim another's id, and fragments can add up to any frame.
+/// Whether a forgery of this frame can mislead the ring. Besides RMP's frames, a handshake can
+/// claim another node's id, and fragments can add up to any frame.
 fn can_deceive(frame: &pb::Frame) -> bool {
     matches!(frame.kind, Some(Frame::Rmp(_)))
         || matches!(frame.control, Some(Control::Handshake(_) | Control::Fragment(_)))
 }
 
-/// In an input, a size of zero marks a fragment that is the whole, so its length is free to change.
+/// The fragment that a frame carries, if any. In an input, a `size` of zero marks a fragment that
+/// is complete in itself, so a mutation is free to change its length.
 fn fragment_in(frame: &mut pb::Frame) -> Option<&mut rmp::Fragment> {
     let Some(Frame::Rmp(rmp::Frame { kind: Some(kind), .. })) = &mut frame.kind else {
         return None;
@@ -258,7 +261,7 @@ fn rare_frames_after(frame: &pb::Frame) -> Vec<pb::Frame> {
     let wrap =
         |kind| Some(Frame::Rmp(rmp::Frame { ring: *ring, kind: Some(kind), levels: *levels }));
     let recall = rmp::Recall { lacks: vec![rmp::recall::Span { first: 1, last: ack.last }] };
-    // Of a lesser ring, since a node must stop for a greater one.
+    // The rumour is of a lesser ring, since a node must stop for a greater ring.
     let standing = Some(rmp::Standing { subsystem: "s".into(), ..rmp::Standing::default() });
     let address = vec![10, 0, 0, 9, 0, 1].into();
     let rumour = rmp::Rumour { ring: !ring, standing, node: "x".into(), address, age_millis: 0 };
@@ -267,7 +270,8 @@ fn rare_frames_after(frame: &pb::Frame) -> Vec<pb::Frame> {
     kinds.map(|kind| pb::Frame { kind: wrap(kind), control: None }).into()
 }
 
-/// A scene costs far more than a frame, so some mutations add several swaps at once.
+/// Running a scene costs far more than forging a frame, so some mutations add several swaps at
+/// once.
 fn mutate(input: &[u8], choice: u64) -> Vec<u8> {
     let rng = &mut Rng::seed_from_u64(choice);
     if rng.random_ratio(2, 3) {
@@ -275,7 +279,7 @@ fn mutate(input: &[u8], choice: u64) -> Vec<u8> {
     }
     let scene = |input: &[u8]| Input::decode(input).ok().map(|input| input.scene);
     let others = SAMPLES.iter().filter(|sample| scene(sample) == scene(input)).sample(rng, 6);
-    // Protobuf reads messages that are joined as one, with their lists joined.
+    // Protobuf decodes concatenated messages as one message, and joins their repeated fields.
     let added = others.into_iter().flat_map(|sample| mutation::message(sample, rng.random()));
     input.iter().copied().chain(added).collect()
 }

@@ -1,4 +1,5 @@
-//! What the fuzzers in `fuzz/` run. The tests run the same on mutations of the same samples.
+//! The targets that the fuzzers in `fuzz/` run. The tests run the same targets, on mutations of the
+//! same samples.
 
 mod config;
 mod datagram;
@@ -17,7 +18,7 @@ pub use self::frames::FRAMES;
 pub use self::recovery::RECOVERY;
 pub use self::rules::RULES;
 
-/// One kind of input, and what must hold whatever it is.
+/// One kind of input, and the properties that must hold for every input of that kind.
 pub struct Target {
     name: &'static str,
     /// Panics if a property does not hold.

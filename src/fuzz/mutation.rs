@@ -9,7 +9,7 @@ use crate::model::Rng;
 const EDGES: &[u64] =
     &[0, 1, 2, 3, 33, 255, 1 << 16, 1 << 20, 1 << 31, (1 << 32) - 1, 1 << 63, !1, !0];
 
-/// What means something in TOML, in CEL, in a setting or in a reading.
+/// Tokens that mean something in TOML, in CEL, in a setting or in a reading.
 const WORDS: &str = "\" ' [ ] { } ( ) . , = # - + * / % ! ? : \\ \n \r \0 é \u{feff} 0 1 0.0 1e999 \
     nan inf 4294967296 9223372036854775807 18446744073709551615 true null 0s 1ns 584y 16EiB \
     && || == .exists(x, .all(x, size( int( string( has( remote. [[rule]]";
@@ -42,7 +42,8 @@ pub fn text(input: &[u8], choice: u64) -> Vec<u8> {
     words.concat()
 }
 
-/// Changes, removes, repeats or adds one field, at any depth, and keeps the lengths around it right.
+/// Changes, removes, repeats or adds one field, at any depth, and keeps the lengths around it
+/// right.
 pub fn message(input: &[u8], choice: u64) -> Vec<u8> {
     let (rng, all) = (&mut Rng::seed_from_u64(choice), protobuf::flatten(input));
     if all.is_empty() {
@@ -75,13 +76,13 @@ fn change_at(message: &[u8], mut place: usize, all: &[Field], rng: &mut Rng) -> 
 
 fn change(fields: &mut Vec<Field>, index: usize, all: &[Field], rng: &mut Rng) {
     let edge = *EDGES.choose(rng).expect("there are edges");
-    // Ids are random, so one that means anything has to come from elsewhere in the input.
+    // Ids are random, so a valid id can only be copied from elsewhere in the input.
     let other = all.choose(rng).expect("there is this field").value.clone();
     let tag = rng.random_range(1..=14);
     match (rng.random_range(0..10), &mut fields[index].value) {
         (0, _) => drop(fields.remove(index)),
         (1, _) => fields.insert(index, fields[index].clone()),
-        // A field that is zero is not there to be changed.
+        // Protobuf omits a field that is zero, so changing such a field means adding it.
         (2, _) => fields.push(Field { tag, value: Value::Varint(edge) }),
         (3, _) => fields.push(Field { tag, value: other }),
         (4, value) => *value = other,

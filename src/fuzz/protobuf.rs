@@ -55,7 +55,7 @@ pub fn encode(fields: &[Field]) -> Vec<u8> {
     message
 }
 
-/// The fields of a message and of all that are within it, each before its own.
+/// The fields of a message and of its nested messages. Each field comes before those nested in it.
 pub fn flatten(message: &[u8]) -> Vec<Field> {
     let with_inner = |field: Field| {
         let inner = if let Value::Bytes(bytes) = &field.value { flatten(bytes) } else { vec![] };

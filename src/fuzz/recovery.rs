@@ -64,17 +64,18 @@ struct Input {
     forgeries: Vec<Forgery>,
 }
 
-/// What a medium does.
+/// Damage that a failing disk does to one file.
 #[derive(Message)]
 struct Rot {
     #[prost(uint32, tag = 1)]
     file: u32,
     #[prost(uint32, tag = 2)]
     offset: u32,
-    /// The bits to flip from there on. As a mask, it does not let a fuzzer copy a checksum in.
+    /// The bits to flip from `offset` on. Using a mask keeps a fuzzer from copying in a valid
+    /// checksum.
     #[prost(bytes = "vec", tag = 3)]
     mask: Vec<u8>,
-    /// The file ends after them.
+    /// Whether the file is cut off where the mask ends.
     #[prost(bool, tag = 4)]
     cut: bool,
     #[prost(bool, tag = 5)]

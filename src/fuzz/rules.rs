@@ -9,8 +9,8 @@ use crate::governance::{Detector, Replay, Replayed, Rules, Settings};
 use crate::model::Time;
 use crate::state::ledger::Decision;
 
-/// A file is refused at one of its lines, or else decides the same each time, as a successor must,
-/// and in words that the log gives back unchanged.
+/// Either a file is refused with one of its line numbers, or its rules make the same decisions on
+/// every run, as a successor's must. Each decision also survives the log's JSON unchanged.
 pub const RULES: Target = Target { name: "rules", check, mutate: mutation::text, samples };
 
 const SECOND: Duration = Duration::from_secs(1);

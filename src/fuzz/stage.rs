@@ -17,7 +17,7 @@ pub const HOSTS: [HostId; 2] = [0, 1];
 /// So small that a few messages make several segments and a snapshot.
 pub const RETAIN: u64 = 8 << 10;
 
-/// Bounds the loops that lies could keep going.
+/// Bounds the loops that forged input could keep going for ever.
 const MAX_TURNS: usize = 10_000;
 
 static RULES: LazyLock<Arc<Rules>> = LazyLock::new(|| {
@@ -28,8 +28,9 @@ static RULES: LazyLock<Arc<Rules>> = LazyLock::new(|| {
 
 pub struct Stage {
     pub world: World,
-    /// Whether a ring has been lied to. Its members trust one another, so the audit's promises then
-    /// no longer hold. A node must still neither fail nor spin.
+    /// Whether the ring has been given forged input. Its members trust one another, so the
+    /// guarantees that the audit checks then no longer hold. A node must still neither fail nor
+    /// spin.
     pub deceived: Rc<Cell<bool>>,
 }
 
@@ -130,7 +131,7 @@ impl Stage {
                 Read::Nothing => return,
                 Read::Deliveries(deliveries) => deliveries,
                 Read::Stored { from, through } => match log.read(from, through, usize::MAX) {
-                    // The node has yet to hear from its disk what is no longer there.
+                    // The disk has dropped these entries, and has not yet told the node.
                     Ok(entries) if entries.is_empty() && process.flushing => return,
                     Ok(entries) => subscription.accept(entries),
                     Err(error) => panic!("n{host} cannot read its own log: {error}"),
@@ -146,10 +147,11 @@ impl Stage {
         panic!("the log of n{host} has no end");
     }
 
-    /// Takes a step, which fails only if the audit objects to what came of a lie.
+    /// Runs one step. Returns `None` if the audit finds a violation that forged input excuses, and
+    /// panics on any other violation.
     fn attempt<T>(&mut self, step: impl FnOnce(&mut World) -> Result<T, Violation>) -> Option<T> {
         let outcome = step(&mut self.world).map_err(|violation| self.excuse(&violation)).ok();
-        // The objection has cut a node's turn short.
+        // A violation cuts a node's turn short, so drive each node until its turn ends.
         for host in HOSTS.into_iter().filter(|_| outcome.is_none()) {
             let is_driven = |_| {
                 let driven = self.world.with_node(host, |_, _| ());

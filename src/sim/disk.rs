@@ -29,7 +29,8 @@ pub struct SimFile {
 /// The ways in which a disk is failing. The default is a healthy disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Faults {
-    /// The chance that a change to a file or a directory fails. A write may still do part of its work.
+    /// The chance that a change to a file or a directory fails. A write may still do part of its
+    /// work.
     pub writes: f64,
     /// The chance that a sync fails.
     pub syncs: f64,
@@ -70,7 +71,7 @@ struct Device {
 }
 
 impl Device {
-    /// Begins an operation that has this chance of failing, and says whether it does.
+    /// Begins an operation that has this chance of failing, and returns whether it fails.
     fn attempt(&mut self, chance: f64) -> io::Result<bool> {
         self.stopped = self.remaining == Some(0);
         self.check_running()?;

@@ -1,4 +1,4 @@
-//! A machine for the simulator, which puts proposals, barriers and snapshots in parts to work.
+//! A machine for the simulator, which exercises proposals, barriers and snapshots in several parts.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -17,7 +17,7 @@ pub const ID: MachineId = MachineId(u32::MAX);
 pub struct Write {
     pub register: u32,
     pub size: u32,
-    /// Tells it from any other write.
+    /// Tells this write from every other.
     pub tag: u32,
 }
 
@@ -25,7 +25,7 @@ pub struct Write {
 pub struct Registers {
     /// How many writes there have been, which is also the reply to the last.
     pub writes: u64,
-    /// Each begins with the seq of its last write.
+    /// The value of each register, which begins with the seq of the register's last write.
     pub values: BTreeMap<u32, Bytes>,
 }
 

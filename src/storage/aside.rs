@@ -23,7 +23,8 @@ pub fn prefix(disk: &impl Disk, reason: &str) -> io::Result<String> {
     Ok(format!("{:06}-{reason}", last.unwrap_or(0).saturating_add(1)))
 }
 
-/// The prefix for a new incident of damage to `what`. Deletes the oldest ones to make room.
+/// The prefix for a new incident of damage to `what`. Deletes the oldest such incidents to make
+/// room.
 pub fn damage_prefix(disk: &impl Disk, what: &str) -> io::Result<String> {
     let reason = format!("damaged-{what}");
     let number =

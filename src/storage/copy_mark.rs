@@ -1,7 +1,7 @@
 //! The mark on a data directory whose node was found running elsewhere.
 //!
-//! Without it, a copy that is started again and again would take the original's place as soon as
-//! that one rebooted, with promises and outbox counters that are out of date.
+//! Without the mark, a copy that is started again and again would take the original's place as soon
+//! as the original rebooted, with promises and outbox counters that are out of date.
 
 use std::io;
 

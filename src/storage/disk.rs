@@ -30,7 +30,8 @@ pub trait Disk: Clone {
     /// Makes the creations, renames and removals in a directory durable.
     fn sync_dir(&self, dir: &str) -> io::Result<()>;
 
-    /// A number that no user can guess, by which a new file tells its own records from look-alikes.
+    /// A random number for a new file. No user can guess it, so no payload can pass for one of the
+    /// file's records.
     fn salt(&self) -> io::Result<u64>;
 
     /// How many more bytes the file system takes.

@@ -15,7 +15,7 @@ pub enum Error {
          read; run the release that wrote it, or a later one"
     )]
     UnknownVersion { path: String, version: u32 },
-    /// The file is as it was written, so this is no fault of the disk.
+    /// The snapshot's checksums are valid, so the disk is not at fault.
     #[error(
         "the log's snapshot cannot be understood ({0}); run the release that wrote it, or empty \
          the data directory to fetch the log from other nodes"

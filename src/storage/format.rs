@@ -22,7 +22,8 @@ pub trait Head: Message + Default {
     const VERSION: u32 = 1;
 }
 
-/// Its version is the feature level of its ring, so a release that lacks that level leaves it alone.
+/// A manifest's version is the feature level of its ring, so a release that lacks that level
+/// refuses the log and leaves it unchanged.
 impl Head for pb::Manifest {
     const MAGIC: &[u8; 8] = b"redy-man";
     const VERSION: u32 = FeatureLevel::LATEST.0;
@@ -32,7 +33,7 @@ impl Head for pb::Segment {
     const MAGIC: &[u8; 8] = b"redy-seg";
 }
 
-/// Its version is the feature level of its state.
+/// A snapshot's version is the feature level of its state.
 impl Head for pb::Snapshot {
     const MAGIC: &[u8; 8] = b"redy-snp";
     const VERSION: u32 = FeatureLevel::LATEST.0;
@@ -46,7 +47,8 @@ impl Head for pb::Peers {
     const MAGIC: &[u8; 8] = b"redy-prs";
 }
 
-/// Where a frame belongs. The checksum covers it, so a copy of the frame is not valid elsewhere.
+/// Where a frame belongs: its file's salt, and its offset. The checksum covers both, so a copy of
+/// the frame is not valid elsewhere.
 #[derive(Clone, Copy, Debug)]
 pub struct Place {
     pub salt: u64,
@@ -64,7 +66,7 @@ impl Place {
         hasher.finalize().to_le_bytes()
     }
 
-    /// Adds the frame that holds `message` here to the end of `buffer`.
+    /// Encodes `message` as a frame for this place, and appends the frame to `buffer`.
     pub fn encode(self, message: &impl Message, buffer: &mut Vec<u8>) {
         let start = buffer.len();
         buffer.extend([0; FRAME_HEADER]);
@@ -117,7 +119,8 @@ pub struct Found<F, H> {
     pub size: u64,
 }
 
-/// Opens a file and reads its head. Damage is an answer, which the caller can recover from.
+/// Opens a file and reads its head. Damage is the inner error, since the caller can recover from
+/// it.
 pub fn open<D: Disk, H: Head>(
     disk: &D,
     path: &str,

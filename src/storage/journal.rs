@@ -1,7 +1,8 @@
 //! Files that grow by batches of records, with one write and one sync for each batch.
 //!
-//! A batch begins with a mark, and is written only once all before it is synced. So a bad record
-//! with a mark after it is damage, and one without may be the tear that a power cut leaves.
+//! A batch begins with a mark, and is written only once all earlier batches are synced. So a bad
+//! record with a mark after it is damage, and a bad record with no mark after it may be a write
+//! that a power cut tore.
 
 use std::io::{self, BufReader, Read};
 
@@ -101,7 +102,7 @@ impl<F: File> Journal<F> {
 /// Reads the records in part of a file, up to the first bad one.
 pub struct Records<'a, F> {
     input: BufReader<Span<'a, F>>,
-    /// Of the next record.
+    /// The place of the next record.
     place: Place,
     /// Where the batch that is being read began.
     batch: u64,
@@ -183,7 +184,7 @@ impl<'a, F: File> Records<'a, F> {
     }
 }
 
-/// Copies a range of bytes to the same place in `to`, and syncs that.
+/// Copies a range of bytes to the same place in `to`, and syncs `to`.
 ///
 /// Copying a file onto itself makes durable what a failed sync left only in the page cache.
 pub fn copy(from: &impl File, to: &impl File, range: std::ops::Range<u64>) -> io::Result<()> {

@@ -15,7 +15,7 @@ pub fn load(disk: &impl Disk) -> Vec<SocketAddr> {
     found.head.addresses.iter().filter_map(|bytes| decode_address(bytes)).collect()
 }
 
-/// Replaces the saved peers by the first of these, in one atomic step.
+/// Replaces the saved peers by the first `MAX_PEERS` of `peers`, in one atomic step.
 pub fn save(disk: &impl Disk, peers: &[SocketAddr]) -> io::Result<()> {
     let addresses = peers.iter().copied().take(MAX_PEERS).map(encode_address).collect();
     disk.replace(PATH, &format::encode(&pb::Peers { addresses }))

@@ -7,17 +7,17 @@ use crate::node::{Recovered, StoredRing};
 use crate::protocol::rmp::{self, Malformed, Replay, StoredOutbox};
 use crate::state::Machines;
 
-/// All that performs a node's jobs.
+/// The stores that perform a node's jobs.
 pub struct Stores<D: Disk> {
     pub ring: RingStores<D>,
     pub artifacts: artifacts::Store<D>,
 }
 
-/// What performs RMP's jobs.
+/// The stores that perform RMP's jobs.
 pub struct RingStores<D: Disk> {
     pub log: Log<D>,
     pub outbox: Outbox<D>,
-    /// What was set aside when they were opened.
+    /// The damage that was set aside when the stores were opened.
     pub damage: Vec<Damage>,
 }
 
@@ -84,7 +84,7 @@ fn take(replayed: Replayed, log: &mut Replay, machines: &mut Machines) -> Result
         Replayed::Settled(seq) => log.settled(seq),
     }
     while let Some(settled) = log.poll_settled() {
-        // Whoever waited for a reply has gone with the earlier run.
+        // Drop the replies, since their requests ended with the node's earlier run.
         machines.apply(&settled, |_, _| {});
     }
     Ok(())

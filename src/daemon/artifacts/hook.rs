@@ -81,7 +81,7 @@ impl Hook {
         Some(Self { task: tokio::spawn(runner.run(updates.clone())), updates, setbacks })
     }
 
-    /// What the store holds may have changed.
+    /// Makes the task look for pending hooks, since the store's contents may have changed.
     pub fn wake(&self) {
         self.updates.notify_one();
     }
@@ -130,7 +130,7 @@ impl Runner {
         let path = match self.worker.call(move |store| store.content(&name)).await {
             Some((current, path)) if current == *manifest => Some(self.data_dir.join(path)),
             None if manifest.content.is_none() => None,
-            // It has been replaced while it waited. Its successor has a mark of its own.
+            // This version was replaced while it waited. The newer version has its own mark.
             _ => return Ok(()),
         };
         let ArtifactStatus { name, version, size, hash } = (&**manifest).into();

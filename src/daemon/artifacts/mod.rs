@@ -28,7 +28,8 @@ use crate::storage::artifacts::Store;
 pub struct ArtifactHost {
     worker: Worker,
     hook: Option<Hook>,
-    /// The results of jobs, in order. The protocol's limit on jobs bounds these, and `commits`.
+    /// The results of jobs, in order. The protocol's limit on jobs bounds this channel and
+    /// `commits`.
     pub done: mpsc::UnboundedReceiver<Done>,
     report_done: mpsc::UnboundedSender<Done>,
     commits: BTreeMap<(ArtifactName, u64), Reply<u64>>,
@@ -66,7 +67,8 @@ impl ArtifactHost {
         is_change
     }
 
-    /// The version of an artifact that the store holds, with up to `limit` bytes of it or a little more.
+    /// The version of an artifact that the store holds, with up to `limit` bytes of it or a little
+    /// more.
     pub fn read(
         &self,
         name: ArtifactName,
@@ -128,7 +130,7 @@ impl ArtifactHost {
                     }
                     Err(cause) => Err(ArtifactError::Unreadable { name: opened, cause }),
                 });
-                // Files that are gone altogether are never read, and so never fail a proof.
+                // A missing file is never read, so it never fails a proof. Check for it here.
                 artifacts.verify(&name, 0);
             }
             ArtifactRequest::Suspect(name, index) => artifacts.verify(&name, index),
@@ -152,7 +154,7 @@ fn next_version(artifacts: &Artifacts, name: &ArtifactName) -> Result<NextVersio
     })
 }
 
-/// Returns what the [`Event::Committed`] will name.
+/// Returns the name and version that the [`Event::Committed`] will carry.
 fn commit(artifacts: &mut Artifacts, change: Change) -> Result<(ArtifactName, u64), ArtifactError> {
     let Change { name, staged, version, signature } = change;
     let next = artifacts.next_version(&name)?;

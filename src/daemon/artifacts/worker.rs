@@ -15,11 +15,12 @@ const SWEEP_EVERY: Duration = Duration::from_secs(10 * 60);
 
 type Task = Box<dyn FnOnce(&mut Store<RealDisk>) + Send>;
 
-/// Runs tasks in order. The thread ends with the last clone; the store is safe to abandon at any
-/// point, so no one waits for it.
+/// Runs tasks in order. The thread ends when the last clone of this handle is dropped. Nothing
+/// joins the thread, since the store is safe to abandon at any point.
 #[derive(Clone, Debug)]
 pub struct Worker {
-    /// Bounded by its users: the protocol limits its jobs, and a connection asks one thing at a time.
+    /// Bounded by its users: the protocol limits its jobs, and a connection asks one thing at a
+    /// time.
     tasks: mpsc::Sender<Task>,
 }
 

@@ -25,7 +25,7 @@ use crate::protocol::artifacts::ArtifactName;
 use crate::state::ledger::Id;
 use crate::units::{Fence, News, TlsError, Units};
 
-/// The most news that one turn takes.
+/// The most `News` items that one turn of the event loop takes from the units.
 const NEWS_PER_TURN: usize = 256;
 
 type Reply = oneshot::Sender<Result<Detected, Rejection>>;
@@ -40,7 +40,7 @@ pub struct AutomationHost {
     clients: BTreeMap<Id, Reply>,
     artifact: ArtifactName,
     names: Arc<governance::Units>,
-    /// Counts the loads of the artifact. Only the latest is heeded.
+    /// Counts the loads of the rules artifact, so that only the latest load's result is used.
     loads: u64,
     troubles: BTreeMap<Troubled, String>,
     /// Whether the broker is connected, if there is one.
@@ -48,7 +48,7 @@ pub struct AutomationHost {
     pub poll_failures: u64,
 }
 
-/// Something that a task has come back with.
+/// News from a unit, or the result of a task.
 pub enum Input {
     News(News),
     Acted(Id, Result<(), String>),
@@ -85,7 +85,7 @@ impl AutomationHost {
     pub async fn next(&mut self) -> Input {
         loop {
             tokio::select! {
-                // A task fails only by being cancelled, and then has nothing to say.
+                // A task fails only by being cancelled, and then has no result to handle.
                 Some(ended) = self.tasks.join_next() => if let Ok(input) = ended { return input },
                 Some(news) = self.news.recv() => return Input::News(news),
                 else => std::future::pending().await,
@@ -150,8 +150,8 @@ impl AutomationHost {
         }
     }
 
-    /// Tells the attempts in progress when the lease now ends. Call it in each turn, before they
-    /// run.
+    /// Tells the running attempts when the lease now ends. Call this in each turn, before their
+    /// tasks run.
     pub fn follow_lease(&self, node: &mut Node) {
         self.lease_ends.send_replace(governor(node).lease_ends());
     }
@@ -172,7 +172,8 @@ impl AutomationHost {
         }
     }
 
-    /// The node has closed. The next one will attempt the same orders again, if it may.
+    /// Cancels all attempts, because the node has closed. The restarted node attempts the same
+    /// orders again, if it may still act.
     pub fn handle_closed(&mut self) {
         self.lease_ends.send_replace(Time::ZERO);
         std::mem::take(&mut self.attempts).values().for_each(AbortHandle::abort);
@@ -231,7 +232,7 @@ fn governor(node: &mut Node) -> &mut Governor {
     node.governor_mut().expect("a node with units has a governor")
 }
 
-/// Empty if the clock is outside the years that the format has.
+/// The time in RFC 3339 format, or an empty string if that format cannot express the year.
 fn wall_time() -> String {
     use std::fmt::Write as _;
     let (now, mut text) = (SystemTime::now().max(SystemTime::UNIX_EPOCH), String::new());

@@ -1,4 +1,4 @@
-//! Reads rules from a file or from an artifact, and says which of the two is wrong.
+//! Reads rules from a file or from an artifact. An error names the file or the artifact.
 
 use std::path::Path;
 use std::sync::Arc;

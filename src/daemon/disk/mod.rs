@@ -64,7 +64,7 @@ pub enum Report {
     OutboxSynced {
         jobs: u64,
     },
-    /// `None` if they cannot be read.
+    /// `entries` is `None` if the read failed.
     Read {
         reader: Reader,
         entries: Option<Vec<Entry>>,
@@ -118,7 +118,8 @@ impl DiskThread {
         (!self.unsent.is_empty()).then_some(self.send_at)
     }
 
-    /// Hands over the queued tasks together, so that they share one sync, if it is time.
+    /// If the deadline has come, hands the queued tasks to the thread together, so that they share
+    /// one sync.
     pub fn send(&mut self, now: Time) {
         if self.deadline().is_some_and(|deadline| deadline <= now) {
             self.send_at = now + LEISURELY_PERIOD;

@@ -24,7 +24,7 @@ pub struct Opener<D> {
 
 pub struct Worker<D: Disk> {
     opener: Opener<D>,
-    /// `None` while they cannot be opened.
+    /// `None` while the stores cannot be opened.
     stores: Option<RingStores<D>>,
     reports: UnboundedSender<Report>,
     due: Due,
@@ -48,7 +48,7 @@ impl<D: Disk> Worker<D> {
     pub fn run(mut self, queue: &Receiver<Vec<Task>>) {
         while self.turn(queue) {}
         let closed = self.stores.take().map_or(Ok(()), RingStores::close);
-        // The lock on the data directory goes before anyone is told that it is free.
+        // Release the lock on the data directory before reporting that the stores are closed.
         drop(self.opener);
         self.reports.send(Report::Closed(closed)).ok();
     }
@@ -65,9 +65,10 @@ impl<D: Disk> Worker<D> {
         true
     }
 
-    /// The next tasks, which are none if it is time to go on without any.
+    /// Waits for the next tasks. The list is empty if a retry or more of a snapshot is due first.
+    /// Returns `None` once the sender is dropped.
     fn wait(&self, queue: &Receiver<Vec<Task>>) -> Option<Vec<Task>> {
-        // With no failure, the log is due only while it has more of a snapshot to write.
+        // Unless a write has failed, `due.log` is set only while a snapshot is partly written.
         let at = self.retry.map(|(at, _)| at).or(self.due.log.then(Instant::now));
         let Some(at) = at else { return queue.recv().ok() };
         match queue.recv_timeout(at.saturating_duration_since(Instant::now())) {
@@ -87,7 +88,8 @@ impl<D: Disk> Worker<D> {
                 stores.outbox.submit(job);
                 self.due.outbox = true;
             }
-            // They are never reported as synced, so to the node this is a crash.
+            // The stores are closed, so the job is dropped. It is never reported as synced, so the
+            // node loses no more than it would in a crash.
             (Task::Log(_) | Task::Outbox(_), None) => {}
             (Task::Read { reader, from, through, max_bytes }, _) => {
                 let entries = self.read(from, through, max_bytes);
@@ -110,7 +112,7 @@ impl<D: Disk> Worker<D> {
     }
 
     fn attempt(&mut self) {
-        // A log that cannot be written does not keep the outbox from trying.
+        // The outbox is flushed even if flushing the log fails.
         match self.flush_log().and(self.flush_outbox()).and_then(|()| self.reopen()) {
             Ok(()) => {
                 if self.retry.take().is_some() {

@@ -53,7 +53,7 @@ impl Files {
         }
     }
 
-    /// Blocks while it writes.
+    /// Blocks, because it times real writes to the disk.
     pub fn examine(&self) -> Vec<Finding> {
         let sync = match self.sync_time() {
             Ok(took) => self.judge_sync(took),

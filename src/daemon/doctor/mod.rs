@@ -25,7 +25,7 @@ pub struct Doctor {
     files: Files,
     multicast: bool,
     waiting: Vec<oneshot::Sender<Diagnosis>>,
-    /// The count of setbacks at the last checkup, and when the next one may be.
+    /// The count of setbacks at the last automatic checkup, and the earliest time for the next.
     setbacks: u64,
     rests_until: Time,
     /// Warnings that large datagrams do not get through. Nothing else would tell an operator of
@@ -53,8 +53,8 @@ impl Doctor {
         self.waiting.push(reply);
     }
 
-    /// A path that drops large datagrams shows only as things that have to be sent again. So those
-    /// lead to a checkup, and an idle node makes none.
+    /// Starts a checkup after setbacks such as retransmissions, since they are the only sign of a
+    /// path that drops large datagrams. An idle node has no setbacks, so it starts no checkup.
     pub fn watch(&mut self, now: Time, node: &mut Node, unconfirmed: u64) {
         let ring = node.rmp().stats();
         let resent = ring.repairs_sent + ring.batches_sent + node.artifacts().stats().bytes_sent;

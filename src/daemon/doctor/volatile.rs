@@ -23,7 +23,7 @@ pub fn warn_if_volatile(data_dir: &Path) {
     }
 }
 
-/// It is only advice, since a trial or a listener may have no need to keep anything.
+/// The finding is only advice, since a trial or a listener may have no need to keep anything.
 pub fn examine(data_dir: &Path) -> Option<Finding> {
     describe(data_dir).map(|found| Finding::advice("storage", found, FIX))
 }

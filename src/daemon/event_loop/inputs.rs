@@ -97,7 +97,7 @@ impl EventLoop {
         }
     }
 
-    /// The settings change too, since a restart of the node builds on them.
+    /// Also updates `self.settings`, since a restarted node is built from them.
     pub(super) fn handle_reload(&mut self, Reloaded { keys, rules }: Reloaded) {
         self.node.set_keys(&keys);
         self.settings.link.keys = keys;
@@ -115,8 +115,8 @@ impl EventLoop {
         }
     }
 
-    /// If an artifact holds the rules of a subsystem that this node knows of, how to check it. Only
-    /// a member knows the subsystem's units.
+    /// How to check an artifact's content, if it holds the rules of a subsystem that this node
+    /// knows of. Only a member of the subsystem can also check the names of the units.
     fn vetting(&self, name: ArtifactName) -> Option<Vetting> {
         let subsystem = name.as_str().strip_prefix("rules/")?;
         let own = self.settings.governance.as_ref().filter(|own| own.subsystem == subsystem);
@@ -131,7 +131,8 @@ impl EventLoop {
 
     pub(super) fn do_chores(&mut self, now: Time) -> Result<(), Error> {
         if self.transport.follow_interface()? {
-            // Cyclon starts its search afresh for contacts that are new to it.
+            // Clear the contacts and offer them again, since Cyclon restarts its search only for
+            // new contacts.
             self.node.set_contacts(now, []);
             self.offer_contacts(now);
         }
@@ -158,7 +159,8 @@ impl EventLoop {
         {
             info!(%address, "network.advertise has a new address");
             *advertised = Some(address);
-            // Peers learn where a node is when they first meet its boot id.
+            // Peers learn a node's address when they first see its boot id, so a new address needs
+            // a restart.
             self.begin_restart(now);
         }
     }

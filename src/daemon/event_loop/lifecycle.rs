@@ -98,7 +98,8 @@ impl EventLoop {
         Ok(event_loop)
     }
 
-    /// Closes the node, and asks the disk thread for what the next one is built from.
+    /// Closes the node, and asks the disk thread to reopen the stores, from which the next node is
+    /// built.
     pub(super) fn begin_restart(&mut self, now: Time) {
         if !self.restarting {
             self.close_node(now);
@@ -122,7 +123,7 @@ impl EventLoop {
     pub(super) fn begin_stop(&mut self, now: Time) {
         info!("stopping");
         self.supervisor.stopping();
-        // By then the others would have gone on without this node anyway.
+        // After this long, the other nodes would have gone on without this node anyway.
         self.stop_by = Some(now + 2 * self.settings.rmp.fail_after);
         self.node.rmp_mut().begin_stop();
     }

@@ -38,17 +38,17 @@ use crate::protocol::rmp::CommandError;
 /// The most requests that one turn takes.
 const REQUESTS_PER_TURN: usize = 64;
 
-/// How often the loop looks at what gives no notice of a change, such as the interface.
+/// How often the loop polls things that do not announce their changes, such as the interface.
 const CHORE_PERIOD: Duration = Duration::from_secs(1);
 
 pub struct EventLoop {
     settings: node::Settings,
     node: Node,
-    /// The node is closed, and answers only questions, until the disk thread has what the next one
-    /// is built from.
+    /// Whether the node is closed, and waits for the disk thread to reopen the stores. Meanwhile
+    /// the node only answers queries.
     restarting: bool,
     restarts: u64,
-    /// When to stop at the latest, once that has been asked for.
+    /// When to stop at the latest, once a stop has been requested.
     stop_by: Option<Time>,
     alarm: Alarm,
     next_chores: Time,
@@ -63,7 +63,7 @@ pub struct EventLoop {
     disk: DiskThread,
     disk_health: Health,
     artifacts: ArtifactHost,
-    /// There is one if the node belongs to a subsystem.
+    /// `None` unless the node belongs to a subsystem.
     automation: Option<AutomationHost>,
 
     requests: mpsc::Receiver<Request>,
@@ -151,7 +151,7 @@ impl EventLoop {
         self.transport.receive(now, &mut self.node);
         self.node.drive(now);
         let must_restart = self.take_outputs(now);
-        // The disk is the slower, so it starts first.
+        // The disk is slower than the network, so its work starts first.
         self.disk.send(now);
         self.transport.send(now, &mut self.node);
         if let Some(warning) = self.node.duplicate() {
@@ -176,7 +176,8 @@ impl EventLoop {
                 Output::ArtifactEvent(event) => {
                     has_new_artifacts |= self.artifacts.handle_event(event);
                 }
-                // Only the artifacts outlive a closed node. Its log is already being opened again.
+                // Drop a closed node's other outputs: only its artifacts outlive it, and its log is
+                // already being reopened.
                 _ if self.restarting => {}
                 Output::LogJob(job) => self.disk.push(Task::Log(job)),
                 Output::OutboxJob(job) => self.disk.push(Task::Outbox(job)),

@@ -46,7 +46,7 @@ impl Histograms {
         }
     }
 
-    /// Sorts the samples into their buckets. Until then each takes memory.
+    /// Sorts the samples into their buckets. Each sample takes memory until this is called.
     pub fn keep_up(&self) {
         self.handle.run_upkeep();
     }
@@ -56,8 +56,8 @@ impl Histograms {
     }
 }
 
-/// The counters and gauges at one moment. It has a recorder of its own, since one that lasted could
-/// not follow counts back to zero when the node restarts.
+/// The counters and gauges at one moment. Each scrape has its own recorder, since a lasting
+/// recorder could not take counters back to zero when the node restarts.
 pub struct Scrape(PrometheusRecorder);
 
 impl Scrape {

@@ -9,7 +9,8 @@ use socket2::{Domain, InterfaceIndexOrAddress, Protocol, Socket, Type};
 use super::interface::{Interface, no_address};
 use super::{BindError, Settings};
 
-/// What is asked for. Without `CAP_NET_ADMIN`, `net.core.rmem_max` and `wmem_max` cap it.
+/// The size to ask for, for each socket buffer. Without `CAP_NET_ADMIN`, `net.core.rmem_max` and
+/// `wmem_max` cap it.
 pub const BUFFER: usize = 4 << 20;
 
 /// The socket from which everything is sent, so that all our datagrams have one source address.
@@ -92,7 +93,8 @@ fn send_to_group(socket: &Socket, interface: &Interface, ttl: u32) -> io::Result
 fn join(socket: &Socket, group: IpAddr, interface: &Interface) -> io::Result<()> {
     match group {
         IpAddr::V4(group) => {
-            // Otherwise it would hear the group on any interface where any socket has joined it.
+            // Otherwise this socket would hear the group on every interface where any socket has
+            // joined the group.
             socket.set_multicast_all_v4(false)?;
             socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface.index))
         }

@@ -1,8 +1,8 @@
 //! Whether the kernel is to loop this node's multicasts back to the host.
 //!
-//! Only another node on the same host needs that, and it costs the sender a wake-up and a copy for
-//! each. So it is on at the start, which lets such a node notice this one, and after that only if
-//! one has been heard.
+//! Only another node on the same host needs loopback, which costs the sender a wake-up and a copy
+//! for each multicast. So loopback is on at the start, to let such a node notice this node, and
+//! stays on only if such a node has been heard.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};

@@ -143,7 +143,8 @@ fn host_addresses() -> Result<Vec<Interface>, BindError> {
     Ok(all.into_iter().filter_map(usable).collect())
 }
 
-/// Includes those that have no address. `/proc/net` follows the network namespace; `/sys` may not.
+/// The names of all interfaces, including those without an address. Reads `/proc/net`, which
+/// follows the network namespace; `/sys` may not.
 fn interface_names(addressed: &[Interface]) -> BTreeSet<String> {
     let table = fs::read_to_string("/proc/net/dev").unwrap_or_default();
     let listed = table.lines().filter_map(|line| Some(line.split_once(':')?.0.trim()));

@@ -21,7 +21,7 @@ pub struct Settings {
     /// Decides between IPv4 and IPv6, even if `multicast` is off.
     pub group: IpAddr,
     pub port: u16,
-    /// 0 picks a free one.
+    /// 0 picks a free port.
     pub unicast_port: u16,
     pub ttl: u8,
     pub multicast: bool,

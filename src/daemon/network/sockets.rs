@@ -63,7 +63,8 @@ impl Endpoint {
             let mut slots = buffer.chunks_mut(SLOT).map(IoSliceMut::new);
             let mut slots: [_; BATCH] = array::from_fn(|_| slots.next().expect("BATCH slots"));
             count = self.state.recv((&self.socket).into(), &mut slots, metas)?;
-            // A short batch has emptied the socket. Saying so saves a system call to find out.
+            // A short batch means that the socket is empty. Telling tokio so, by `WouldBlock`,
+            // saves the system call that would find that out.
             if count < BATCH { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
         });
         match result {
@@ -153,7 +154,8 @@ impl Sockets {
         recent.map(|(_, failure)| failure)
     }
 
-    /// The smallest buffer that the kernel has granted. It reports twice that, for its overhead.
+    /// The smallest socket buffer that the kernel has granted. The kernel reports twice the granted
+    /// size, to allow for its overhead.
     pub fn buffer_size(&self) -> io::Result<usize> {
         self.endpoints().try_fold(usize::MAX, |smallest, endpoint| {
             let socket = socket2::SockRef::from(&endpoint.socket);
@@ -267,8 +269,9 @@ impl Sockets {
         true
     }
 
-    /// Keeps loopback traffic on the host. The kernel would refuse the rest too, but with an
-    /// error that quinn-udp takes as a reason to give up segmentation.
+    /// Whether this socket can send to `to`. The check keeps loopback traffic on the host. The
+    /// kernel would refuse the other bad addresses too, but with an error that makes quinn-udp give
+    /// up segmentation.
     fn can_reach(&self, to: SocketAddr) -> bool {
         to.is_ipv4() == self.local_address.is_ipv4()
             && to.ip().is_loopback() == self.is_loopback()
@@ -288,7 +291,8 @@ impl Sockets {
     }
 }
 
-/// A scope means something only on this host, and addresses are passed on to others.
+/// Drops an IPv6 scope, which means something only on this host, since addresses are passed on to
+/// other nodes.
 fn unscoped(address: SocketAddr) -> SocketAddr {
     SocketAddr::new(address.ip(), address.port())
 }

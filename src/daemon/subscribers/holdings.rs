@@ -1,4 +1,4 @@
-//! The memory that subscribers' deliveries take. A packet that many hold counts once.
+//! The memory that subscribers' deliveries take. A packet in several mailboxes counts once.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -14,7 +14,8 @@ pub struct Holdings {
     bytes: usize,
 }
 
-/// The large packets that have been lent, so that all who read one from the disk share a copy.
+/// The large packets that have been lent, so that subscribers that read the same packet from the
+/// disk share one copy.
 #[derive(Default)]
 pub struct Copies(HashMap<PacketId, Weak<Packet>>);
 
@@ -46,7 +47,7 @@ impl Holdings {
         self.bytes
     }
 
-    /// How many hold the packet that is first in a mailbox.
+    /// How many deliveries share the packet that is first in `mailbox`.
     pub fn sharers(&self, mailbox: &Mailbox) -> usize {
         let first = mailbox.inspect(|deliveries| deliveries.front()?.packet().map(Arc::as_ptr));
         first.map_or(0, |packet| self.holders[&packet])
@@ -92,7 +93,7 @@ impl Copies {
         }
     }
 
-    /// Forgets those that no one holds any more.
+    /// Forgets the packets that are no longer in memory.
     pub fn prune(&mut self) {
         self.0.retain(|_, packet| packet.strong_count() > 0);
     }

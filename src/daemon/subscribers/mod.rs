@@ -1,7 +1,8 @@
 //! Puts what the router has for each subscriber into its mailbox, at the subscriber's own pace.
 //!
-//! A subscriber is lent one read of the log at a time. When all loans together outgrow their budget,
-//! what is unwritten is taken back. So a subscriber that does not read holds only its cursor.
+//! A subscriber gets one read of the log at a time. Those deliveries are a loan: when all loans
+//! together outgrow their memory budget, the deliveries not yet written to the client are taken
+//! back. So a subscriber that does not read holds only its cursor.
 
 mod holdings;
 #[cfg(test)]
@@ -39,27 +40,31 @@ pub struct Subscribers {
 struct Subscriber {
     mailbox: Mailbox,
     state: State,
-    /// The number of its latest loan. The lowest is served first, and is the first to give back.
+    /// The serial number of this subscriber's latest loan. The subscriber with the lowest number is
+    /// served first, and is the first to give its loan back.
     last_loan: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Ready,
-    /// The disk thread is reading for it.
+    /// The disk thread is reading entries for the subscriber.
     Reading,
-    /// Its read failed, and would again until the node learns what the log retains.
+    /// The subscriber's read failed, and would fail again until the node learns what the log
+    /// retains.
     Stalled,
 }
 
 /// What a subscriber risks by giving a delivery back, from least to most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Risk {
-    /// It has not begun the delivery. It gets it again, or a gap.
+    /// The subscriber has not begun the delivery. It gets the delivery again later, or a gap.
     None,
-    /// It is in the middle of an entry, and is cut off if the log drops that before it reads on.
+    /// The subscriber is in the middle of an entry, and is cut off if the log drops that entry
+    /// before the subscriber reads on.
     Retention,
-    /// It is in the middle of a packet that is not in the log, or may not be next there.
+    /// The subscriber is in the middle of a packet that is not in the log, or that may not be the
+    /// log's next.
     Unordered,
 }
 
@@ -110,7 +115,8 @@ impl Subscribers {
                     subscriber.state = State::Reading;
                     self.reads += 1;
                 }
-                // It goes on in the next turn, so that a long search does not hold up the node.
+                // The search goes on in the next turn, so that a long one does not hold up the
+                // node.
                 Read::Skipped => self.changed.notify_one(),
                 Read::Stored { .. } | Read::Nothing => {}
             }
@@ -136,7 +142,7 @@ impl Subscribers {
         }
     }
 
-    /// Lets those whose reads failed try again.
+    /// Lets the subscribers whose reads failed try again.
     pub fn retry(&mut self) {
         for subscriber in self.all.values_mut().filter(|it| it.state == State::Stalled) {
             subscriber.state = State::Ready;
@@ -171,8 +177,8 @@ impl Subscribers {
                 // A subscriber that is about to run keeps its loan. Otherwise every loan could be
                 // taken back before it is used.
                 Phase::Woken => mailbox.watch(&self.changed),
-                // A packet that many hold goes last, since it is freed only once all have given it
-                // back.
+                // A widely shared packet is taken back last, since its memory is freed only once
+                // every subscriber has given it back.
                 Phase::Writing => debtors.push((held.sharers(mailbox), *last_loan, id)),
                 Phase::Wanting | Phase::Gone => {}
             }
@@ -192,7 +198,7 @@ impl Subscribers {
         self.lent_bytes < DELIVERIES
     }
 
-    /// Takes back what a subscriber can give at no more than this risk.
+    /// Takes back the deliveries that a subscriber can give up at no more than the `allowed` risk.
     fn take_back(&mut self, router: &mut Router, id: SubscriberId, allowed: Risk) -> Vec<Delivery> {
         let Some(Subscriber { mailbox, .. }) = self.all.get(&id) else { return Vec::new() };
         let is_midway = mailbox.is_midway();
@@ -205,7 +211,8 @@ impl Subscribers {
                 Some(_) => (Risk::Retention, false),
             };
             let kept = usize::from(risk > allowed);
-            // A subscription steps back only to a packet. The other events are small.
+            // A subscription can rewind only to a packet, so the subscriber keeps the notices
+            // before that packet. They are small.
             let notices = deliveries.iter().skip(kept).take_while(|it| it.packet_id().is_none());
             (kept + notices.count(), is_lost && kept == 0)
         });

@@ -19,7 +19,7 @@ pub struct Actuators {
     /// What clients were told about their readings.
     pub detections: BTreeMap<Id, Detected>,
     running: BTreeMap<Id, Running>,
-    /// The latest decision of each rule that has been attempted.
+    /// For each rule, the seq of the latest decision that a host has attempted.
     latest: BTreeMap<(RingId, String), Seq>,
 }
 
@@ -47,7 +47,8 @@ impl Actuators {
         self.running.remove(&attempt).is_some()
     }
 
-    /// A process that is frozen or dead cannot end what it has begun, and is not held to it.
+    /// A frozen or dead process cannot end its attempts, so they no longer keep other hosts from
+    /// acting.
     pub fn halted(&mut self, host: HostId) {
         self.running.values_mut().filter(|it| it.host == host).for_each(|it| it.excludes = None);
     }
@@ -106,7 +107,7 @@ impl Audit {
         Ok(())
     }
 
-    /// The final log's own messages, without those of principals that had been replaced.
+    /// The system messages in the final log, without those from principals that had been replaced.
     pub fn trail(&self) -> Trail {
         let mut principals = BTreeMap::<String, (u64, Value)>::new();
         let entries = self.history.final_entries(self.history.current());

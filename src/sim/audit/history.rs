@@ -1,4 +1,5 @@
-//! Every entry that any node has appended, and for each ring the one line through them that is final.
+//! Every entry that any node has appended, and for each ring its line: the chain of entries that
+//! are final.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ pub struct History {
     /// Each entry by its last position, with the position that it follows.
     entries: BTreeMap<Position, (Entry, Position)>,
     lists: BTreeMap<Position, Arc<List>>,
-    /// The entries that someone has been told are there for good, by last seq.
+    /// Each ring's entries that someone has been told are final, by last seq.
     lines: BTreeMap<RingId, BTreeMap<Seq, Position>>,
     /// The ring whose line has grown last.
     current: RingId,
@@ -129,7 +130,8 @@ impl History {
                 _ => copies >= list.majority() && is_on_ring,
             }
         };
-        // An epoch opens with a list, so the last one before the entry is of its own log.
+        // An epoch opens with a list, so the last list before the entry is in the same log as the
+        // entry.
         let in_force = self.lists.range(..position).next_back();
         let needs_none = !matches!(qos, Qos::K(_) | Qos::Majority | Qos::All);
         needs_none

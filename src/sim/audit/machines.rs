@@ -13,7 +13,7 @@ use crate::state::Answer;
 #[derive(Clone, Copy, Debug)]
 pub enum Request {
     Write(Write),
-    /// When it was asked, the log of `ring` was final through `seq`.
+    /// When the barrier was requested, the log of `ring` was final through `seq`.
     Barrier {
         ring: RingId,
         seq: Seq,
@@ -71,7 +71,8 @@ impl Machines {
             _ => return Err(Violation::WrongReply { seq: replica.settled }),
         }
         self.answered += 1;
-        // A write's reply says enough of the state, and a barrier is there to read it.
+        // A write's reply has already been checked against the log. A barrier precedes a read, so
+        // check the whole state.
         if matches!(request, Request::Barrier { .. }) {
             check_state(history, replica)
         } else {
@@ -88,7 +89,8 @@ impl Machines {
     }
 }
 
-/// A node that says that it has the registers has just what its settled entries add up to.
+/// Checks that a node's registers are exactly what its settled entries add up to, or are empty if
+/// its level is too low to have them.
 pub fn check_state(history: &History, replica: Replica) -> Result<(), Violation> {
     let Replica { head, settled, level, registers, .. } = replica;
     let writes = match level {

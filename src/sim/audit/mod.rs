@@ -28,7 +28,7 @@ use crate::protocol::rmp::{
 };
 use crate::storage::Synced;
 
-/// A promise that was broken.
+/// A guarantee that was broken.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Violation {
     #[error("one order: epoch {epoch} has two different logs at seq {seq}")]
@@ -114,12 +114,13 @@ struct Submitted {
     owed: bool,
     /// The rings that have ordered it.
     rings: BTreeSet<RingId>,
-    /// Its host has a lying outbox.
+    /// The host's outbox has lost packets unnoticed, so this submission may be lost too.
     is_at_risk: bool,
 }
 
 impl Submitted {
-    /// Whether it may have left its outbox without reaching this ring, as it does for another.
+    /// Whether this queued submission may have left its outbox without reaching `ring`, because
+    /// another ring ordered it or the outbox lost packets unnoticed.
     fn went_elsewhere(&self, ring: RingId) -> bool {
         self.publication.queue && (self.is_at_risk || self.rings.iter().any(|&it| it != ring))
     }
@@ -259,7 +260,7 @@ impl Audit {
         self.shelves[host].authored(host, entry).map(|()| true)
     }
 
-    /// A host that may retain so many bytes has flushed its log.
+    /// A host that may retain `retain` bytes has flushed its log.
     pub fn synced(&mut self, host: HostId, synced: &Synced, retain: u64) -> Result<(), Violation> {
         self.shelves[host].synced(host, synced, (retain, self.largest))
     }

@@ -1,4 +1,4 @@
-//! Checks what a host keeps of the log, and what it remembers of having had one.
+//! Checks which entries a host keeps, and that it remembers having been in a used ring.
 
 use super::Violation;
 use crate::model::{NodeId, Seq};
@@ -13,11 +13,13 @@ pub struct Shelf {
     kept: Seq,
     /// The entries through this seq have rightly gone for want of room.
     trimmed: Seq,
-    /// The log has rotted or has skipped to a snapshot, so it lacks entries until a peer gives them.
+    /// The log has rotted or has skipped to a snapshot, so it lacks entries until a peer gives
+    /// them.
     pub may_have_holes: bool,
     /// The host has stored the log of a used ring, and has not been wiped since.
     pub knows_used_ring: bool,
-    /// Its outbox has lost its end in a way that passes for a torn write, and promises nothing.
+    /// The host's outbox has lost its end in a way that looks like a torn write, so its guarantees
+    /// no longer hold.
     pub has_lying_outbox: bool,
 }
 
@@ -35,7 +37,9 @@ impl Shelf {
         self.kept = self.kept.min(last);
     }
 
-    /// Entries go in whole files, and to make room for others, each of which may be `largest`.
+    /// Checks that a flush trimmed the log only when it was full or damaged. The check has a
+    /// margin, since entries are deleted in whole files, and to make room for new entries that may
+    /// each weigh `largest`.
     pub fn synced(
         &mut self,
         host: HostId,

@@ -15,10 +15,12 @@ pub struct Subscriber {
     cursor: Option<Cursor>,
     /// Nothing through this seq may be retracted.
     safe: Seq,
-    /// The submissions that it has had from the log, with their seqs, and on arrival.
+    /// The submissions delivered from the log, with their seqs, and those delivered early, on
+    /// arrival.
     ordered: BTreeMap<usize, Seq>,
     early: BTreeSet<usize>,
-    /// Also those from earlier connections, and those since retracted.
+    /// Every submission ever delivered, including on earlier connections, and those since
+    /// retracted.
     ever: BTreeSet<usize>,
 }
 
@@ -29,7 +31,7 @@ impl Subscriber {
         Self { filter, reading, cursor, safe, ordered, early, ever }
     }
 
-    /// Begins a new connection. A cursor does not say what came on arrival, so that may come again.
+    /// Begins a new connection. A cursor does not record early deliveries, so those may come again.
     pub fn connect(&mut self) -> (Filter, Start) {
         self.early.clear();
         (self.filter.clone(), self.cursor.map_or(Start::From(Seq(1)), Start::After))
@@ -86,8 +88,8 @@ impl Subscriber {
         Ok(())
     }
 
-    /// The router has moved the cursor here. If it ended on an entry that the subscriber does not
-    /// want, no delivery has said so, and the way there is checked now.
+    /// The router has moved the cursor here. If the cursor stopped on an entry that the subscriber
+    /// does not want, no delivery has reported the move, so the skipped entries are checked now.
     pub fn reach(&mut self, history: &mut History, cursor: Cursor) -> Result<(), Violation> {
         let Cursor { ring, position } = cursor;
         let is_unwanted = |entry: &Entry| entry.packet().is_some_and(|it| !self.wants(it));
@@ -157,7 +159,7 @@ impl Subscriber {
         history.finalise(ring, position)
     }
 
-    /// What one ring has promised binds no other.
+    /// Resets `safe` on a change of ring, since what is final in one ring need not be in another.
     fn enter(&mut self, ring: RingId) {
         if self.cursor.is_some_and(|cursor| cursor.ring != ring) {
             self.safe = Seq(0);

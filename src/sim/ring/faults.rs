@@ -57,7 +57,8 @@ impl Fault {
         Self::Release,
     ];
 
-    /// Some of the kinds. A run with few meets each often, which finds more than an even mix does.
+    /// A random subset of the kinds of fault. A run with few kinds meets each often, which finds
+    /// more bugs than an even mix does.
     pub fn some(rng: &mut Rng) -> Vec<Self> {
         let count = rng.random_range(2..=Self::ALL.len());
         Self::ALL.sample(rng, count).copied().collect()
@@ -149,7 +150,7 @@ impl Nemesis {
                 command(world, host, Command::Forget { name })?;
             }
             Fault::Recover => {
-                // It is refused while there is a quorum, so the operator often has cause for it.
+                // `recover` is refused while there is a quorum, so often cut the host off first.
                 if world.rng.random() {
                     world.network.isolate(&[host], hosts);
                     world.note(|| format!("n{host} is cut off"));
@@ -173,7 +174,7 @@ impl Nemesis {
     }
 }
 
-/// Mostly upgrades a host that needs it, and sometimes puts one back.
+/// Usually upgrades a host that runs the old release, and sometimes downgrades a host.
 pub fn change_release(world: &mut World) {
     let old = (0..world.hosts.len()).filter(|&host| world.level_of(host) < FeatureLevel::LATEST);
     let old = Vec::from_iter(old).choose(&mut world.rng).copied();
@@ -213,7 +214,7 @@ fn spoil_links(world: &mut World, host: HostId) {
     world.note(|| format!("{flaw:?} on links: from n{host} {outward}, to it {inward}, all {all}"));
 }
 
-/// Often the token site, since its failures are the ones that matter most.
+/// Picks the host to strike: often the token site, since its failures matter most.
 fn victim(world: &mut World) -> HostId {
     let hosts = 0..world.hosts.len();
     let anyone = world.rng.random_range(hosts.clone());

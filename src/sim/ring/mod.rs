@@ -24,7 +24,7 @@ use crate::protocol::rmp::{Outcome, UnknownReason};
 /// How many things are done to a cluster in one run.
 const STEPS: usize = 60;
 
-/// Longer than the longest back-off, which is the wait of a site that kept dropping out.
+/// Longer than the longest back-off, which is the wait of a node that kept dropping out.
 const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq, Eq)]
@@ -54,7 +54,7 @@ pub struct Totals {
     /// Runs that ended with nodes to upgrade, and proposals and barriers that succeeded.
     pub upgraded: u64,
     pub answered: u64,
-    /// Runs in which a disk lost synced entries unnoticed, and a promise was broken for it.
+    /// Runs in which a disk lost synced entries unnoticed, which broke a guarantee.
     pub deceived: u64,
 }
 
@@ -154,7 +154,7 @@ impl Run {
         }
     }
 
-    /// A lying disk voids what rests on its word, and nothing else.
+    /// A disk that lost synced data unnoticed excuses only the violations that the loss can cause.
     fn is_excused(&self, violation: &Violation) -> bool {
         match violation {
             // An outbox may give one counter to two packets.
@@ -177,11 +177,12 @@ impl Run {
         world.run_for(spread + Duration::from_millis(700))?;
         world.network = Network::default();
         world.run_until("founding one ring", RECOVERY_LIMIT, World::is_whole)?;
-        // Any sooner, and they might read the first list of a ring that then dissolves.
+        // If subscribers started sooner, they might read the first list of a ring that then
+        // dissolves.
         (0..world.hosts.len()).for_each(|host| world.audit.set_reading(host, true));
         self.plant.iter().try_for_each(|plant| plant.open(world))?;
         if world.hosts[0].setup.retain < 1 << 20 && world.rng.random() {
-            // With these, a snapshot takes several parts.
+            // These writes make the state so large that a snapshot takes several parts.
             for tag in STEPS * 8..STEPS * 8 + 6 {
                 let write = random_write(&mut world.rng, tag);
                 world.propose(0, write, RECOVERY_LIMIT)?;
@@ -343,7 +344,8 @@ fn deliver_everywhere(world: &mut World) -> Result<(), Violation> {
 fn commit_from(world: &mut World, host: HostId) -> Result<(), Violation> {
     let snapshots =
         |world: &World| world.node(host).map(|node| node.rmp().stats().snapshots_installed);
-    // A node that catches up by a snapshot of its own message cannot tell its seq, and says so.
+    // If a node catches up by a snapshot that covers its own message, it cannot tell that message's
+    // seq, and reports an unknown outcome. So allow a second try.
     for connection in [u32::MAX, u32::MAX - 1] {
         let before = snapshots(world);
         let submission = world

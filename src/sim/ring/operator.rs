@@ -87,7 +87,7 @@ pub fn reunite(world: &mut World, may_have_lost: bool) -> Result<Remedies, Viola
     Err(Violation::NoProgress { goal: "making one ring", limit: SLOW_LIMIT })
 }
 
-/// A host of which some node warns that it gets no vote until it is upgraded.
+/// A host that, by some node's warning, gets no vote until it is upgraded.
 fn outdated_applicant(world: &World) -> Option<HostId> {
     let name = sites(world).find_map(|(_, rmp)| rmp.outdated_applicant(world.now()))?;
     sites(world).find(|(_, rmp)| *rmp.name() == *name).map(|(host, _)| host)
@@ -115,7 +115,8 @@ fn all_holdings(world: &World) -> Vec<Holdings> {
     (0..world.hosts.len()).map(|host| holdings(world, host)).collect()
 }
 
-/// Demands that every host comes to hold, as it is in the final log, all that any of them holds.
+/// Demands that every host ends up with every entry that any host holds, and that those entries
+/// match the final log.
 pub fn check_history(world: &mut World) -> Result<(), Violation> {
     // The first reading may find rot, which then has to be repaired.
     for _ in 0..2 {
@@ -126,7 +127,8 @@ pub fn check_history(world: &mut World) -> Result<(), Violation> {
     Ok(())
 }
 
-/// Wipes each host in turn, as soon as the last is ready, and demands that no entry is lost.
+/// Wipes each host in turn, as soon as the previous host is ready, and demands that no entry is
+/// lost.
 pub fn replace_all(world: &mut World) -> Result<(), Violation> {
     let before = all_holdings(world);
     let mut trimmed = Seq(0);
@@ -136,7 +138,8 @@ pub fn replace_all(world: &mut World) -> Result<(), Violation> {
         world.run_until("replacing a node", RECOVERY_LIMIT, |world| world.is_ready(host))?;
         trimmed = all_holdings(world).iter().map(|it| it.trimmed).fold(trimmed, Seq::max);
     }
-    // Entries that any host trimmed on the way may have had no other copy left, so they are excused.
+    // Entries that any host trimmed on the way may have had no other copy left, so they are
+    // excused.
     let kept = |mut it: Holdings| {
         it.spans.retain(|span| *span.start() > trimmed);
         it

@@ -46,7 +46,8 @@ pub fn draw(rng: &mut Rng) -> Vec<Setup> {
             _ if rng.random_ratio(1, 6) => Role::Voter,
             _ => Role::Auto,
         };
-        // The ring's level can rise without a listener, so that is often the one left behind.
+        // The ring's level can rise without a listener, so the last host, which may be a listener,
+        // often gets the old release.
         let is_last = host + 1 == hosts && old_share > 0.0;
         if rng.random_bool(old_share / 2.0) || (is_last && rng.random_bool(1.0 - old_share / 2.0)) {
             rmp.feature_level = FeatureLevel::FIRST;
@@ -73,7 +74,7 @@ struct Choices {
     replace_after: Duration,
     forget_after: Duration,
     scrub_pause: Duration,
-    /// These two go with tight limits.
+    /// `retain` and `batch` apply only with the `TIGHT` limits.
     retain: usize,
     batch: usize,
 }

@@ -92,8 +92,8 @@ impl Plant {
         Ok(())
     }
 
-    /// Has every rule change its state. A ring does not know how another has left the actuators, so
-    /// they are only held to what follows.
+    /// Makes every rule change its state. A ring does not know how another ring has left the
+    /// actuators, so they can be checked only after such a change.
     pub fn cycle(&self, world: &mut World) -> Result<(), Violation> {
         let levels = if world.rng.random() { ["90", "10"] } else { ["10", "90"] };
         levels.into_iter().try_for_each(|level| {
@@ -121,8 +121,8 @@ impl Plant {
         is_ruled(&self.tank) && is_ruled(&self.office) && is_drained
     }
 
-    /// Checks the actuators against the final log. With `disks_held`, every outbox has kept what it
-    /// was given, so the rules that act offline can be held to the log too.
+    /// Checks the actuators against the final log. With `disks_held`, no outbox has lost anything,
+    /// so the rules that act offline are checked against the log too.
     pub fn check(&self, world: &World, disks_held: bool) -> Result<(), Violation> {
         let (trail, actuators) = (world.audit.trail(), &world.audit.actuators);
         let misruled = |what: String| Err(Violation::Misruled(what));

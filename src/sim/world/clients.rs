@@ -28,7 +28,8 @@ impl World {
         self.drive(host).map(|()| Some(result))
     }
 
-    /// Publishes on a host, if it is there to be asked. Returns the audit's number for the submission.
+    /// Publishes on a host, unless its process is stopped or paused. Returns the audit's number for
+    /// the submission.
     pub fn publish(
         &mut self,
         host: HostId,
@@ -104,14 +105,15 @@ impl World {
                     let log = &mut process.stores.ring.log;
                     let entries = log.read(from, through, 8192).unwrap_or_default();
                     process.dirty |= log.has_found_damage();
-                    // The node has yet to hear from its disk what is no longer there.
+                    // The disk has dropped these entries, and has not yet told the node.
                     if entries.is_empty() {
                         return Ok(());
                     }
                     (node.router_mut().accept(id, entries), false)
                 }
             };
-            // The count of events stands in for chance, so that this leaves each seed's faults alone.
+            // Use the count of events in place of a random number, since drawing one would change
+            // the faults that each seed gives.
             if self.takes_back && turn == 0 && self.agenda.scheduled().is_multiple_of(3) {
                 let kept = (self.agenda.scheduled() / 3) as usize % (deliveries.len() + 1);
                 let notices = deliveries[kept..].iter().take_while(|it| it.packet_id().is_none());

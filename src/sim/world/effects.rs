@@ -135,7 +135,8 @@ impl World {
         process.dirty = false;
         let (log, outbox) =
             (process.stores.ring.log.flush(), process.stores.ring.outbox.flush().ok());
-        // While jobs wait for a peer's snapshot to be written, the disk has nothing that they bring.
+        // While jobs wait for a peer's snapshot to be written, `process.head` is not yet on the
+        // disk.
         let head = Some(process.head).filter(|_| !process.stores.ring.log.has_jobs());
         let log = log.ok().map(|synced| (synced, head.unwrap_or_default()));
         if let Some((synced, head)) = &log {

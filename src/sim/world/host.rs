@@ -100,7 +100,7 @@ pub struct Host {
     /// What the log has suffered since it was last opened.
     pub harm: Harm,
     pub has_rotten_outbox: bool,
-    /// The highest feature level that a process on it has had.
+    /// The highest feature level that any process on this host has had.
     pub highest_level: rmp::FeatureLevel,
     /// Checks the subscriber whose filter matches only some topics.
     pub selective: Subscriber,

@@ -36,7 +36,7 @@ use crate::wire::Via;
 /// Sees each datagram as it is sent, and gives the one that travels in its place.
 pub type Tap = Box<dyn FnMut(&[u8]) -> Vec<u8>>;
 
-/// What a paused process's socket holds.
+/// How many inputs may wait for a paused process before further datagrams are dropped.
 const SOCKET_BUFFER: usize = 64;
 
 pub struct World {
@@ -46,7 +46,7 @@ pub struct World {
     pub audit: Audit,
     /// How many datagrams have been sent.
     pub sent: u64,
-    /// What has happened, if anyone wants to know.
+    /// A line for each event, if tracing is on.
     pub trace: Option<Vec<String>>,
     pub tap: Option<Tap>,
     /// A disk has lost synced records in a way that its node could not notice.
@@ -61,7 +61,8 @@ pub struct World {
 
 struct Scheduled {
     host: HostId,
-    /// The process that it is for, unless it is for whichever runs then.
+    /// The run of the process that the input is for, or `None` for whichever process is running
+    /// then.
     run: Option<u32>,
     input: Input,
 }
@@ -73,7 +74,7 @@ pub enum Input {
         datagrams: Vec<Vec<u8>>,
     },
     Wake,
-    /// The disk takes the jobs so far, and some time later says that it has.
+    /// The disk takes the jobs so far. `Flushed` reports the result some time later.
     Flush,
     Flushed {
         log: Option<(Synced, Position)>,

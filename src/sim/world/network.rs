@@ -39,7 +39,8 @@ pub struct Network {
     pub routing_delay: Duration,
     /// What is added to the delay of multicast, as by an access point that saves it for a beacon.
     pub multicast_delay: Duration,
-    /// Each receiver loses all multicast during this share of the spells of `BURST`.
+    /// Time is divided into periods of `BURST`. Each receiver loses all multicast in this share of
+    /// them.
     pub multicast_bursts: f64,
 }
 

@@ -61,7 +61,7 @@ impl World {
         let disk = self.hosts[host].disk.clone();
         if let Some(mut process) = self.hosts[host].process.take().filter(|process| process.dirty) {
             disk.stop_after(self.rng.random_range(0..8));
-            // Either may fail, and no one is left to be told.
+            // Either flush may fail, and the process has ended, so there is no one to tell.
             let _ = process.stores.ring.log.flush();
             let _ = process.stores.ring.outbox.flush();
         }

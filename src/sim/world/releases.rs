@@ -11,8 +11,8 @@ impl World {
         self.hosts[host].setup.node.rmp.feature_level
     }
 
-    /// Stops a host, and gives it the release of this level for its next start. That is left undone
-    /// if the release would refuse its data. Returns whether it was done.
+    /// Stops a host, and gives it the release of this level for its next start, unless that release
+    /// would refuse the host's data. Returns whether the release was installed.
     pub fn install_release(&mut self, host: HostId, level: FeatureLevel) -> bool {
         self.stop(host, Stop::Kill);
         let disk = &self.hosts[host].disk;
@@ -28,8 +28,8 @@ impl World {
         is_readable
     }
 
-    /// If a new entry raises the level, no host that has never had that level may have been a voter
-    /// all along. One that joined later may have done so after the roll was called.
+    /// If a new entry raises the level, checks that every host that has been a voter all along has
+    /// had that level. Other voters are exempt, since they may have joined after the roll call.
     pub(super) fn check_rise(&self, entry: &Entry) -> Result<(), Violation> {
         let level = entry.packet().map(|packet| packet.raises_level);
         let Some(level) = level.filter(|&it| it > FeatureLevel::FIRST) else { return Ok(()) };

@@ -8,7 +8,7 @@ use crate::sim::registers::{self, Write};
 use crate::state::{Answer, RequestId};
 
 impl World {
-    /// Proposes a write on a host, if it is there to be asked.
+    /// Proposes a write on a host, unless its process is stopped or paused.
     pub fn propose(
         &mut self,
         host: HostId,
@@ -60,7 +60,7 @@ impl World {
         self.audit.machines.answered(&mut self.audit.history, process.replica(), (request, answer))
     }
 
-    /// Holds a running host's machines to its log.
+    /// Checks a running host's machines against its log.
     pub fn check_machines(&self, host: HostId) -> Result<(), Violation> {
         let replica = self.hosts[host].process.as_ref().map(|process| process.replica());
         replica.map_or(Ok(()), |replica: Replica| audit::check_state(&self.audit.history, replica))

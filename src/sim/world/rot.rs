@@ -6,7 +6,7 @@ use crate::sim::disk::{Rot, SimDisk};
 use crate::storage::format;
 use crate::wire::proto::storage as pb;
 
-/// How far a node can be expected to notice.
+/// Whether a node can be expected to notice the damage to its log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Harm {
     None,
@@ -54,14 +54,15 @@ impl World {
         self.drive(host)
     }
 
-    /// Holds a process that has just opened its disk to rule 9.
+    /// Checks that a process that has just opened its disk obeys rule 9.
     pub(super) fn check_identity(&mut self, host: HostId) -> Result<(), Violation> {
         let harm = std::mem::replace(&mut self.hosts[host].harm, Harm::None);
         let has_rotten_outbox = std::mem::take(&mut self.hosts[host].has_rotten_outbox);
         let process = self.hosts[host].process.as_ref().expect("it has just started");
         if has_rotten_outbox {
             self.audit.outbox_lost(host);
-            // Unnoticed, it hands out counters that the ring has had, and drops as repeats.
+            // An outbox that has not noticed its damage reuses counters that the ring has seen, so
+            // the ring drops the new packets as repeats.
             let is_unnoticed = process.stores.ring.damage.iter().all(|it| it.path != "outbox");
             self.audit.shelves[host].has_lying_outbox |= is_unnoticed;
             self.has_lying_outbox |= is_unnoticed;

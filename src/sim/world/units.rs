@@ -19,7 +19,7 @@ impl World {
             .try_for_each(|host| self.give(host, unit, raw, Origin::Source).map(drop))
     }
 
-    /// Gives a reading to one node, if it is there to take it.
+    /// Gives a reading to one node, unless its process is stopped or paused.
     pub fn give(
         &mut self,
         host: HostId,

@@ -7,7 +7,8 @@ use crate::storage::journal::Record;
 use crate::storage::{Disk, Error};
 
 impl<D: Disk> Log<D> {
-    /// Old entries must never hold up new ones, so a failure only drops them.
+    /// Writes entries from a peer into a hole. Old entries must never hold up new ones, so on a
+    /// failure they are dropped and no error is returned.
     pub(super) fn fill(&mut self, entries: &[Entry]) {
         let Some((first, last)) = entries.first().zip(entries.last()) else { return };
         let (first, last) = (first.first, last.last().seq);
@@ -45,7 +46,8 @@ impl<D: Disk> Log<D> {
             Some((journal, before)) => (before.clone(), journal, 1),
             None => self.create_segment(first).map(|(segment, journal)| (segment, journal, 0))?,
         };
-        // If the write fails, the commit removes a file that it does not list.
+        // If the write fails, the next commit removes any new file, since the manifest does not
+        // list it.
         self.uncommitted = true;
         journal.begin();
         for entry in entries {
@@ -61,8 +63,8 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    /// Marks the entries through `last` as trimmed, so that they are not fetched again. That deletes
-    /// all older segments, so the snapshot must cover them.
+    /// Marks the entries through `last` as trimmed, so that they are not fetched again. That
+    /// deletes all older segments, so the snapshot must cover them.
     fn give_up_through(&mut self, last: Seq) {
         let older = self.manifest.reaching(last);
         if older <= self.covered_segments() && last <= self.contents.covered {

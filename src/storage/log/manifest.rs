@@ -52,7 +52,7 @@ impl Manifest {
         Holdings { trimmed: self.trimmed, spans: spans.collect(), last: self.last }
     }
 
-    /// The index of the first segment that reaches `seq`, or else their number.
+    /// The index of the first segment that reaches `seq`, or the number of segments if none does.
     pub fn reaching(&self, seq: Seq) -> usize {
         self.segments.partition_point(|segment| segment.last < seq)
     }
@@ -68,14 +68,15 @@ impl Manifest {
         Some(pb::Origin { ring, generation: self.generation })
     }
 
-    /// Writes it durably, and returns its size.
+    /// Writes the manifest durably, and returns its size.
     pub fn store(&self, disk: &impl Disk) -> io::Result<u64> {
         let bytes = format::encode_as(self.identity.feature_level.0, &self.to_proto());
         disk.replace(PATH, &bytes)?;
         Ok(bytes.len() as u64)
     }
 
-    /// Deletes or sets aside the files that it does not list. It must be durable by now.
+    /// Deletes or sets aside the files that the manifest does not list. The manifest must already
+    /// be durable.
     pub fn sweep(&mut self, disk: &impl Disk) -> io::Result<()> {
         let (mut to_delete, mut to_keep) = (Vec::new(), Vec::new());
         let segments = self.segments.iter().map(|segment| Name::Segment(segment.file));

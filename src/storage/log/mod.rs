@@ -43,7 +43,7 @@ const MAX_BATCH: u64 = 16 << 20;
 pub struct Log<D: Disk> {
     disk: D,
     settings: Settings,
-    /// Jobs that have not taken effect. The node bounds it, by waiting for [`Synced`].
+    /// Jobs that have not taken effect. The node bounds this queue, by waiting for [`Synced`].
     queue: VecDeque<Job>,
     submitted: u64,
     manifest: Manifest,
@@ -58,7 +58,7 @@ pub struct Log<D: Disk> {
     draft: Option<Draft<D::File>>,
     room_for_snapshot: u64,
     pass: Pass,
-    /// What has been found since the last flush.
+    /// The damage that has been found since the last flush.
     damage: Vec<Damage>,
 }
 
@@ -83,11 +83,12 @@ pub struct Synced {
     pub holdings: Holdings,
     /// What the log takes on disk.
     pub bytes: u64,
-    /// Whether it needs a [`Job::Snapshot`], to stay within its limit or to make up for damage.
+    /// Whether the log needs a [`Job::Snapshot`], to stay within its limit or to make up for
+    /// damage.
     pub wants_snapshot: bool,
     /// A snapshot is partly written, so another flush is due at once.
     pub has_more: bool,
-    /// What has been found and cut out since the last flush.
+    /// The damage that has been found and cut out since the last flush.
     pub damage: Vec<Damage>,
 }
 
@@ -101,8 +102,8 @@ impl<D: Disk> Log<D> {
     /// Performs the queued jobs. After an error the unfinished ones stay queued, and the next flush
     /// writes them afresh.
     ///
-    /// A flush writes only a small part of a large snapshot, so that it holds up no commit. The jobs
-    /// behind a [`Job::Install`] wait until that is whole.
+    /// A flush writes only a small part of a large snapshot, so that it holds up no commit. The
+    /// jobs behind a [`Job::Install`] wait until its snapshot is fully written.
     ///
     /// # Panics
     ///
@@ -182,7 +183,7 @@ impl<D: Disk> Log<D> {
         if self.uncommitted {
             self.manifest_size = self.manifest.store(&self.disk)?;
             self.contents.settled = self.manifest.settled;
-            // The tail's file may be among those that go, and cannot be synced once it has.
+            // Cut the tail first: the sweep may remove its file, which could then not be synced.
             self.tail.as_mut().map(Journal::cut).transpose()?;
             self.manifest.sweep(&self.disk)?;
             self.uncommitted = false;
@@ -204,7 +205,8 @@ impl<D: Disk> Log<D> {
                 Job::Append(entry) if taken == 0 || tail.batched() < room => {
                     assert_eq!(entry.first, last.next(), "an entry follows the last one");
                     let offset = tail.push(Record::Entry(entry.to_proto()));
-                    // Harmless if the write fails: the next attempt puts it in the same place.
+                    // Indexing the entry now is harmless if the write fails: the next attempt puts
+                    // the entry at the same offset.
                     segment.note(entry.first, offset, self.settings.stride());
                     last = entry.last().seq;
                     after.has_packets |= is_worth_keeping(entry);
@@ -234,10 +236,11 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    /// Sees to it that the manifest on disk ends in a segment that has room and may grow.
+    /// Ensures that the manifest on disk ends in a segment that has room and may grow.
     fn prepare_tail(&mut self) -> Result<(), Error> {
         let full = self.settings.segment_size();
-        // A file holds the entries of one ring, so that it can say which if the manifest is lost.
+        // A file holds the entries of only one ring, so that its head can name the ring if the
+        // manifest is lost.
         let is_open = |(tail, segment): (&Journal<_>, &Segment)| {
             tail.ends(segment.salt, segment.size)
                 && segment.size < full
@@ -250,7 +253,7 @@ impl<D: Disk> Log<D> {
             self.manifest.segments.push(segment);
             self.tail = Some(journal);
             self.uncommitted = true;
-            // Room for all of it now saves a commit while it fills.
+            // Making room for the whole segment now saves a commit while the segment fills.
             self.make_room(full);
         }
         self.uncommitted |= !self.manifest.growing;
@@ -294,7 +297,7 @@ impl<D: Disk> Log<D> {
                     }
                 }
             }
-            // A file that has gone has nothing to be cut.
+            // If the file is missing, there is no tail to cut.
             self.tail = match self.disk.open(&segment.path()) {
                 Err(error) if error.kind() == ErrorKind::NotFound => None,
                 file => Some(Journal::resume(file?, segment.salt, end.1)),
@@ -325,8 +328,9 @@ impl<D: Disk> Log<D> {
     }
 
     fn continue_snapshot(&mut self) -> Result<(), Error> {
-        // Its file will be the newest. After `recover`, it would take a rebuilt manifest back to the
-        // old ring. The log then asks for another.
+        // Drop a draft that was begun before `recover` changed the ring. It would become the newest
+        // file, so a rebuilt manifest would take the old ring's id from it. The log then asks for
+        // another snapshot.
         if self.draft.as_ref().is_some_and(|draft| draft.origin != self.manifest.origin()) {
             self.drop_draft();
         }
@@ -337,10 +341,11 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    /// Writes more of a peer's snapshot, and skips to it once it is whole. Returns whether it has.
+    /// Writes more of a peer's snapshot. Once the snapshot is complete, moves the log on to it and
+    /// returns true.
     fn install(&mut self, snapshot: Snapshot) -> Result<bool, Error> {
-        // The old files may still hold unsettled entries that the ring has dropped. A new generation
-        // keeps those files out of a manifest that has to be rebuilt.
+        // The old files may still hold unsettled entries that the ring has dropped. A new
+        // generation keeps those files out of a manifest that has to be rebuilt.
         let generation = self.manifest.next_file;
         let origin = self.manifest.origin().map(|origin| pb::Origin { generation, ..origin });
         let is_begun =
@@ -371,7 +376,8 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    /// Writes one part of the draft, if there is one. Returns it once it is whole, and the next file.
+    /// Writes one part of the draft, if there is a draft. Once the draft is complete, renames it to
+    /// the file numbered `next_file`, and returns it.
     fn write_draft(&mut self) -> Result<Option<Draft<D::File>>, Error> {
         let step = self.settings.step_bytes();
         if self.draft.as_ref().is_some_and(|draft| draft.snapshot.has_parts()) {
@@ -393,7 +399,7 @@ impl<D: Disk> Log<D> {
         }
     }
 
-    /// On a full disk, a draft would take the last of the room from the entries.
+    /// Drops the draft if `error` says that the disk is full, so that the room goes to entries.
     fn yield_room(&mut self, error: &Error) {
         if let (Error::Io(error), Some(draft)) = (error, &self.draft)
             && error.kind() == ErrorKind::StorageFull
@@ -433,7 +439,8 @@ impl<D: Disk> Log<D> {
     }
 }
 
-/// A log that only has lists, and a roll call for its feature level, is not set aside.
+/// Whether this entry makes a log worth setting aside when the log is replaced. Lists do not, and
+/// nor does the roll call for a feature level.
 fn is_worth_keeping(entry: &Entry) -> bool {
     entry.packet().is_some_and(|packet| !(packet.provisional && packet.machine.is_some()))
 }

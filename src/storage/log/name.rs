@@ -21,7 +21,7 @@ impl Name {
         (parsed.path() == format!("{DIR}/{name}")).then_some(parsed)
     }
 
-    /// Those that are on the disk, oldest first.
+    /// The log's files that are on the disk, oldest first.
     pub fn list(disk: &impl Disk) -> io::Result<Vec<Self>> {
         Ok(disk.list(DIR)?.iter().filter_map(|name| Self::parse(name)).collect())
     }

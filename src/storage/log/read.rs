@@ -16,10 +16,11 @@ struct View<'a> {
 }
 
 impl<D: Disk> Log<D> {
-    /// The entries that take any seq from `from` to `through`, including those that are only queued.
+    /// The entries that take any seq from `from` to `through`, including those that are only
+    /// queued.
     ///
-    /// It returns as many as weigh `max_bytes` together, but at least one if the log holds `from`.
-    /// It stops at a hole, and damage that it finds becomes one.
+    /// Returns entries up to a total weight of `max_bytes`, but at least one if the log holds
+    /// `from`. Reading stops at a hole, and any damage that it finds becomes a hole.
     pub fn read(&mut self, from: Seq, through: Seq, max_bytes: usize) -> Result<Vec<Entry>, Error> {
         let (mut entries, mut weight) = (Vec::new(), 0);
         let mut take = |entry: Entry| {

@@ -19,11 +19,11 @@ use crate::wire::proto::storage as pb;
 /// What an opening log gives back: its snapshot if it has one, then each later entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Replayed {
-    /// Without its records, which follow.
+    /// The snapshot without its records, which follow as `Record`s.
     Snapshot(Snapshot),
     Record(Record),
     Entry(Entry),
-    /// The entries through this seq, all of which have been given, are settled. These only rise.
+    /// The entries through this seq are settled, and have all been replayed. The seq only rises.
     Settled(Seq),
 }
 
@@ -110,7 +110,8 @@ impl<D: Disk> Log<D> {
     }
 }
 
-/// What the manifest must have been, going by the other files, if there are any.
+/// Rebuilds the manifest from the heads of the log's other files. `None` if there are no such
+/// files.
 fn salvage(disk: &impl Disk, fresh: NodeId) -> Result<Option<Manifest>, Error> {
     let names = Name::list(disk)?;
     let Some(newest) = names.last() else { return Ok(None) };
@@ -191,7 +192,8 @@ impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
             let (is_last, stride) = (listed.peek().is_none(), self.settings.stride());
             let growing = manifest.growing && is_last;
             let checked = segment.check(self.disk, growing, stride, |item| self.take(item))?;
-            // A manifest that is closed says how far the log went, unless release 0.1.0 wrote it.
+            // Damage at the end may hide lost entries. A manifest that is not `growing` records the
+            // last seq, which is checked below, unless release 0.1.0 wrote it.
             self.has_lost |=
                 is_last && checked.is_cut_short && (growing || manifest.last == Seq(0));
             last_batch = Some((segment.file, checked.last_batch));
@@ -225,7 +227,8 @@ impl<'a, D: Disk, R: FnMut(Replayed)> Scan<'a, D, R> {
 
     /// Replays the snapshot, and says whether it could be read.
     fn snapshot(&mut self, file: u64) -> Result<bool, Error> {
-        // It is read twice, since the application cannot take back what it has been given.
+        // Check the whole snapshot before replaying it, since the application cannot undo the
+        // records that it has been given.
         let checked = match Stored::open(self.disk, file)? {
             Ok(stored) => stored.visit(None, |_| ControlFlow::Continue(()))?.map(|_| stored),
             Err(damage) => Err(damage),

@@ -23,8 +23,8 @@ impl Settings {
         self.retain.div_ceil(self.step_bytes()).try_into().unwrap_or(u32::MAX)
     }
 
-    /// What one step of a check, or of writing a snapshot, takes on. It shares a thread with the
-    /// syncs, so it is short.
+    /// How many bytes one step of a scrub, or of writing a snapshot, handles. Steps share a thread
+    /// with the syncs, so they are short.
     pub(super) fn step_bytes(self) -> u64 {
         self.segment_size().min(256 << 10)
     }
@@ -52,9 +52,10 @@ impl<D: Disk> Log<D> {
         self.make_room_within(incoming, self.covered_segments());
     }
 
-    /// The same, but drops at most `limit` segments. Returns whether that was enough.
+    /// Like [`Self::make_room`], but drops at most `limit` segments. Returns whether that was
+    /// enough.
     pub(super) fn make_room_within(&mut self, incoming: u64, limit: usize) -> bool {
-        // While the manifest is being replaced there are two of it.
+        // While the manifest is being replaced, the old and the new copy are both on disk.
         let needed = self.bytes() + incoming + self.manifest_size + SLACK;
         let mut excess = needed.saturating_sub(self.settings.retain);
         if excess == 0 {
@@ -80,7 +81,7 @@ impl<D: Disk> Log<D> {
     pub(super) fn wants_snapshot(&self, holdings: &Holdings) -> bool {
         let (manifest, covered) = (&self.manifest, self.contents.covered);
         let retain = self.settings.retain;
-        // While the snapshot is being replaced there are two of it.
+        // While the snapshot is being replaced, the old and the new one are both on disk.
         let room = retain.saturating_sub(2 * self.contents.snapshot_size).max(retain / 4);
         let uncovered = &manifest.segments[self.covered_segments()..];
         let is_crowded = uncovered.iter().map(|it| it.size - it.start).sum::<u64>() >= room / 2
@@ -91,7 +92,8 @@ impl<D: Disk> Log<D> {
         (is_crowded || is_exposed) && self.draft.is_none() && self.may_snapshot_fit()
     }
 
-    /// Writing a snapshot again and again until the disk is full would only wear that out.
+    /// False if the last snapshot filled the disk, and there is still too little room. Trying again
+    /// and again would only wear the disk out.
     pub(super) fn may_snapshot_fit(&self) -> bool {
         let needed = self.room_for_snapshot;
         needed == 0 || self.disk.free().is_ok_and(|free| free >= needed)

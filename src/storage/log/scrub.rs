@@ -18,9 +18,11 @@ use crate::wire::proto::storage as pb;
 /// One check of the whole log.
 #[derive(Debug, Default)]
 pub struct Pass {
-    /// A short log waits out the same number of steps as a full one, so it is not read more often.
+    /// The steps left in this pass. A pass over a short log takes as many steps as one over a full
+    /// log, so a short log is not read more often.
     steps_left: u32,
-    /// The snapshot's file, while some of it is still to be checked, and where that begins.
+    /// While part of the snapshot is still to be checked: its file's number, and the offset of that
+    /// part.
     snapshot: Option<(u64, u64)>,
     /// The entries after `done` and through `end` are still to be checked.
     done: Seq,
@@ -28,7 +30,8 @@ pub struct Pass {
 }
 
 impl<D: Disk> Log<D> {
-    /// A file that cannot be read must not hold up the jobs behind this one.
+    /// Takes one step of the pass. An error is only logged, since a file that cannot be read must
+    /// not hold up the jobs behind this one.
     pub(super) fn scrub(&mut self) {
         let is_over = self.pass.steps_left == 0 && self.pass.done >= self.pass.end;
         let checked = match self.pass.snapshot.take() {
@@ -107,7 +110,8 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    /// Also sees to it that the rest of the file is next read from the medium.
+    /// Checks a file's head. Also drops the file from the cache, so that the rest is read from the
+    /// medium.
     fn check_head<H: Head>(&self, path: &str) -> Result<Option<Damage>, Error> {
         match self.disk.open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -116,12 +120,13 @@ impl<D: Disk> Log<D> {
         Ok(format::open::<_, H>(&self.disk, path)?.err())
     }
 
-    /// Replaces a segment that has rotted by its intact parts. The node has all that it needs of the
-    /// rest in memory, so it runs on, and fetches the entries again.
+    /// Replaces a segment that has rotted by its intact parts. What the node needs from the lost
+    /// entries is in memory, so the node runs on, and fetches them again.
     pub(super) fn cut_out_damage(&mut self, index: usize) -> Result<(), Error> {
         let segment = &self.manifest.segments[index];
         let checked = segment.check(&self.disk, false, self.settings.stride(), drop)?;
-        // A card may give a wrong answer once. The caller must not try again without end.
+        // An SD card may misread once, and then read correctly. Return an error in that case, so
+        // that the caller does not retry for ever.
         let unsteady = || std::io::Error::other(format!("{} reads unsteadily", segment.path()));
         self.note_damage(checked.damage.ok_or_else(unsteady)?)?;
         self.manifest.growing &= index + 1 < self.manifest.segments.len();

@@ -11,12 +11,12 @@ use crate::storage::journal::{Record, Records};
 use crate::storage::{Damage, Disk, Error, File};
 use crate::wire::proto::storage as pb;
 
-/// A whole file, unless that is damaged. Then each of its intact parts is a segment.
+/// A segment is a whole file, unless the file is damaged. Then each intact part is a segment.
 #[derive(Clone, Debug, Default)]
 pub struct Segment {
     pub file: u64,
     pub salt: u64,
-    /// As the file's head has it.
+    /// The origin that the file's head records.
     pub origin: Option<pb::Origin>,
     /// Its seqs. While it has no entries, `last` is the seq before `first`.
     pub first: Seq,
@@ -24,7 +24,8 @@ pub struct Segment {
     /// Where its records start, or 0 for right after the head, and where the synced ones end.
     pub start: u64,
     pub size: u64,
-    /// The first seq and the offset of its first entry, and of others a stride apart.
+    /// A sparse index: the first seq and the offset of the first entry, and of later entries a
+    /// stride apart.
     index: Vec<(Seq, u64)>,
 }
 
@@ -38,9 +39,9 @@ pub enum Item {
 #[derive(Default)]
 pub struct Checked {
     pub intact: Vec<Segment>,
-    /// The first, if there is any.
+    /// The first damage that was found, if any.
     pub damage: Option<Damage>,
-    /// Damage follows its last intact entry, so there is no telling how far it went.
+    /// Damage follows the last intact entry, so there is no telling where the segment ended.
     pub is_cut_short: bool,
     /// Where the last batch that was read begins.
     pub last_batch: u64,
@@ -50,7 +51,7 @@ pub struct Checked {
 pub struct Rotten;
 
 impl Segment {
-    /// One whose entries, if any, have yet to be noted.
+    /// A segment whose entries, if any, have yet to be indexed.
     pub fn new(file: u64, salt: u64, first: Seq, start: u64, size: u64) -> Self {
         Self { file, salt, first, last: first.previous(), start, size, ..Self::default() }
     }
@@ -63,7 +64,8 @@ impl Segment {
         self.first..=self.last
     }
 
-    /// Takes note of where an entry starts, if that is `stride` past the last one noted.
+    /// Adds an entry to the index, if it starts at least `stride` bytes after the last indexed
+    /// entry.
     pub fn note(&mut self, first: Seq, offset: u64, stride: u64) {
         if self.index.last().is_none_or(|&(_, noted)| offset >= noted + stride) {
             self.index.push((first, offset));
@@ -76,7 +78,8 @@ impl Segment {
         self.index.retain(|&(_, offset)| offset < size);
     }
 
-    /// Visits each entry that takes any of `seqs`, all of which are in this segment, with its offset.
+    /// Visits each entry that takes any of `seqs`, all of which are in this segment, with its
+    /// offset.
     pub fn visit<B>(
         &self,
         disk: &impl Disk,
@@ -104,9 +107,9 @@ impl Segment {
         Ok(Err(Rotten))
     }
 
-    /// Reads all of it. After damage, it goes on with the next batch.
+    /// Reads the whole segment. After damage, reading goes on with the next batch.
     ///
-    /// With `growing`, records past its size belong to it too, and may end in a torn write.
+    /// With `growing`, records past `size` belong to the segment too, and may end in a torn write.
     pub fn check(
         &self,
         disk: &impl Disk,
@@ -146,8 +149,9 @@ impl Segment {
         }
     }
 
-    /// Takes in records up to the first bad one. With `may_skip`, its first entry may be any later
-    /// one. Returns false at a record that no tear can explain, because its checksum is valid.
+    /// Adds records to the segment, up to the first bad record. With `may_skip`, the first entry
+    /// may be later than the expected seq. Returns false if the bad record has a valid checksum,
+    /// since a torn write cannot explain that.
     fn read(
         &mut self,
         records: &mut Records<impl File>,

@@ -10,7 +10,8 @@ use crate::storage::journal::{Journal, Record, Records};
 use crate::storage::{Damage, Disk, Error, File};
 use crate::wire::proto::storage as pb;
 
-/// The manifest never lists this name, and so never sweeps it away.
+/// The file of a snapshot that is being written. The manifest's sweep does not recognise this name,
+/// so it never deletes the file.
 pub const DRAFT: &str = "log/draft";
 
 /// A snapshot that is being written.

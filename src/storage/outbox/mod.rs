@@ -21,7 +21,7 @@ const PATH: &str = "outbox";
 /// The file is rewritten once it is this much longer than twice its pending packets.
 const SLACK: u64 = 256 << 10;
 
-/// More than a packet's records take besides the packet.
+/// An upper bound on the bytes that a packet's records add to the packet itself.
 const OVERHEAD: u64 = 64;
 
 /// A stream of packets, as far as it is stored.
@@ -33,8 +33,8 @@ pub struct Stream {
     pub next: u64,
     /// The packets that are not known to be done, with their counters. They end just before `next`.
     pub pending: VecDeque<(u64, Bytes)>,
-    /// Packets from `next` on were lost, and the ring may have seen them. The pending ones can still
-    /// be sent, but further ones need a new stream. This lasts across restarts.
+    /// Packets from `next` on were lost, and the ring may have seen them. The pending ones can
+    /// still be sent, but further ones need a new stream. This lasts across restarts.
     pub ended: bool,
 }
 
@@ -65,7 +65,7 @@ fn weight(packet: &Bytes) -> u64 {
 pub struct Opened {
     /// `None` if the outbox was never used, or if nothing of it can be read.
     pub stream: Option<Stream>,
-    /// If there is any, queued packets may have been lost.
+    /// If there is damage, queued packets may have been lost.
     pub damage: Option<Damage>,
 }
 
@@ -73,15 +73,15 @@ pub struct Opened {
 pub struct Outbox<D: Disk> {
     disk: D,
     submitted: u64,
-    /// With every submitted job applied.
+    /// The stream with every submitted job applied, whether or not the job is flushed.
     stream: Option<Stream>,
-    /// Of the pending packets.
+    /// The total weight of the pending packets.
     weight: u64,
     /// `None` if the file has to be written from scratch.
     stored: Option<Stored<D::File>>,
 }
 
-/// How far the file has followed the stream.
+/// The open file, and how much of the stream has been written to it.
 struct Stored<F> {
     journal: Journal<F>,
     next: u64,
