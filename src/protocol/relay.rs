@@ -1,9 +1,9 @@
 //! The relay: a tree over the overlay, for nodes that do not hear the token.
 //!
-//! Such a node follows one peer that is nearer to the ring. That *upstream* tells it when the log
-//! grows or the token moves, and passes on what it publishes. Trickle advertises the log as well,
-//! which covers a lost notice, but Trickle alone goes too quiet to give a route or to say whether
-//! there is a quorum.
+//! Such a node follows one peer that is nearer to the ring. That *upstream* tells the node when the
+//! log grows or the token moves, and forwards what the node publishes. Trickle advertises the log
+//! as well, which covers a lost notice, but Trickle alone goes too quiet to give a route or to say
+//! whether there is a quorum.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -33,7 +33,7 @@ const SEARCH_FAN_OUT: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ask {
     pub peer: NodeId,
-    /// It is to answer with its route.
+    /// Whether the peer is to answer with its route.
     pub answer: bool,
     pub follow: bool,
 }
@@ -50,9 +50,9 @@ pub struct Relay {
 #[derive(Clone, Debug)]
 struct Upstream {
     id: NodeId,
-    /// 0 if it hears the token itself.
+    /// The length of the upstream's own route: 0 if the upstream hears the token itself.
     hops: u32,
-    /// When it was last told that this node follows it.
+    /// When the upstream was last told that this node follows it.
     followed: Option<Time>,
 }
 
@@ -84,14 +84,15 @@ impl Relay {
         }
     }
 
-    /// A peer offers a route of so many `hops`, with a sighting of the token that may be news here.
-    /// Returns whether the peer is now the upstream.
+    /// Handles a peer's offer of a route of `hops`. `is_news` says that the peer's sighting of the
+    /// token is later than this node's. Returns whether the peer is now the upstream.
     pub fn handle_offer(&mut self, peer: NodeId, hops: u32, is_news: bool) -> bool {
         if let Some(upstream) = self.upstream.as_mut().filter(|upstream| upstream.id == peer) {
             upstream.hops = hops;
             return true;
         }
-        // A node further down this node's own branch has a longer route, and no later sighting.
+        // Neither test can pick a descendant of this node, which would make a loop: a descendant
+        // has a longer route, and no later sighting.
         let is_shorter = hops < self.upstream.as_ref().map_or(1, |upstream| upstream.hops);
         let is_better = is_shorter || (is_news && self.search.attempts() > 0);
         if is_better {
@@ -148,13 +149,13 @@ impl Relay {
         asks
     }
 
-    /// What keeps a node that does not hear the token in the tree.
+    /// The requests that are due to keep this node in the tree, while it does not hear the token.
     pub fn poll_renewal(&mut self, cx: &mut Context, fail_after: Duration) -> Vec<Ask> {
         let Some(upstream) = &mut self.upstream else { return Vec::new() };
         if upstream.followed.is_some_and(|at| !cx.due(at + fail_after * RENEW_AFTER)) {
             return Vec::new();
         }
-        // A new upstream may have no room left, and then says so.
+        // Ask a new upstream for an answer, so that it can refuse if it has no room left.
         let answer = upstream.followed.replace(cx.now).is_none();
         cx.wake_at(cx.now + fail_after * RENEW_AFTER);
         // Now and then, look for a shorter way.

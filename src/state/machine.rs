@@ -9,21 +9,22 @@ use bytes::Bytes;
 use crate::model::Seq;
 use crate::protocol::rmp::{FIRST_SECTION, FeatureLevel, Malformed, Section};
 
-/// Names a machine in packets, and its section in snapshots. A number is never used again.
+/// Names a machine in packets, and its section in snapshots. A number is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct MachineId(pub u32);
 
 impl MachineId {
-    /// Its commands are the messages under `$redy/`, which subscribers see too.
+    /// The ledger's commands are the messages under `$redy/`, which subscribers see too.
     pub const LEDGER: Self = Self(FIRST_SECTION);
-    /// It has commands, but no replicated state.
+    /// The roll call has commands, but no replicated state.
     pub const ROLL_CALL: Self = Self(2);
 }
 
 /// State that every node works out for itself from the same commands.
 ///
-/// It must come out the same everywhere. So it reads no clock and no local setting, and whatever
-/// expires does so by a command. If it is full, it refuses a command and says so in its reply.
+/// The state must be the same on every node. So a machine reads no clock and no local setting, and
+/// anything that expires does so by a command. A full machine refuses a command, and says so in its
+/// reply.
 pub trait Machine: Any + Debug + Send {
     fn id(&self) -> MachineId;
 

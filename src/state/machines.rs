@@ -13,12 +13,12 @@ use crate::protocol::rmp::{FeatureLevel, Malformed, Record, Sections, Settled};
 pub struct Machines(Vec<Box<dyn Machine>>);
 
 impl Machines {
-    /// Those of this release, with no state.
+    /// This release's machines, all empty.
     pub fn new() -> Self {
         Self(vec![Box::<Ledger>::default()])
     }
 
-    /// These, and one more.
+    /// Adds a machine.
     pub fn with(mut self, machine: impl Machine) -> Self {
         assert!(self.find(machine.id()).is_none(), "each machine has an id of its own");
         self.0.push(Box::new(machine));
@@ -27,13 +27,13 @@ impl Machines {
 
     /// # Panics
     ///
-    /// If there is none of this type.
+    /// If the node has no machine of this type.
     pub fn get<M: Machine>(&self) -> &M {
         let found = self.0.iter().find_map(|it| (&**it as &dyn Any).downcast_ref());
         found.expect("the node has this machine")
     }
 
-    /// The same, for what a machine keeps that is not replicated.
+    /// Like [`Self::get`], for changing the parts of a machine that are not replicated.
     pub fn get_mut<M: Machine>(&mut self) -> &mut M {
         let found = self.0.iter_mut().find_map(|it| (&mut **it as &mut dyn Any).downcast_mut());
         found.expect("the node has this machine")
@@ -50,10 +50,12 @@ impl Machines {
 
     /// Gives a packet to its machine, and each reply to `answer`.
     ///
-    /// A command from before its machine's level is skipped, as a node of that time skipped it.
+    /// A command that was ordered before the ring reached its machine's level is skipped, because
+    /// nodes of the earlier release skipped it too.
     pub fn apply(&mut self, Settled { entry, rise }: &Settled, mut answer: impl FnMut(Seq, Bytes)) {
         let Some(packet) = entry.packet().filter(|packet| packet.system) else { return };
-        // A level's machines begin empty, even if a ring that has been recovered reaches it again.
+        // The machines that a level brings start empty, even when a recovered ring reaches that
+        // level for the second time.
         if rise.seq == entry.first {
             let new = self.0.iter_mut().filter(|machine| machine.level() >= rise.level);
             new.for_each(|machine| *machine = machine.blank());
@@ -74,13 +76,14 @@ impl Machines {
         Sections(self.0.iter().map(|machine| (machine.id().0, machine.freeze())).collect())
     }
 
-    /// The same kinds with no state, into which a snapshot can be restored.
+    /// Empty machines of the same kinds, into which a snapshot can be restored.
     pub fn blank(&self) -> Self {
         Self(self.0.iter().map(|machine| machine.blank()).collect())
     }
 
-    /// A record for a machine of a later release is skipped. This node's state then says that it is
-    /// of a lower level, and is fetched again after an upgrade.
+    /// Gives a snapshot's record to its machine. A record for a machine of a later release is
+    /// skipped. This node's state then has a lower feature level, and so is fetched again after an
+    /// upgrade.
     pub fn restore(&mut self, Record { at, value }: Record) -> Result<(), Malformed> {
         let at = at.ok_or(Malformed("record"))?;
         let index = self.find(MachineId(at.section));

@@ -12,8 +12,9 @@ use crate::protocol::rmp::{
     Ticket, UnknownReason,
 };
 
-/// Each proposal is a publisher of its own, so that one failure fails no other. Clients count up
-/// from 0 and the governor down from the top, and neither gets this far.
+/// Each proposal has its own publisher id, so that a failed proposal does not bar the others. The
+/// ids start here: clients count up from 0 and the governor down from the top, and neither gets
+/// this far.
 const FIRST_PUBLISHER: u64 = 1 << 63;
 
 /// Names a proposal or a barrier until its answer.
@@ -65,9 +66,9 @@ struct Barrier {
 
 #[derive(Clone, Copy, Debug)]
 enum Stage {
-    /// For this round, or a later one, to pass.
+    /// Waiting for this round, or a later one, to pass.
     Asking(RoundNumber),
-    /// For the log to settle through this seq.
+    /// Waiting for the log to settle through this seq.
     Settling(Seq),
 }
 
@@ -126,8 +127,9 @@ impl Requests {
         self.answers.extend(id.map(|id| (id, Answer::Applied { seq, reply })));
     }
 
-    /// The machines have had all that is settled. RMP confirms a command as it settles, so any that
-    /// is left was skipped by a snapshot, and its reply is lost.
+    /// Call this once the machines have applied all settled entries. RMP confirms a command as it
+    /// settles, so a confirmed proposal that still has no reply was skipped by a snapshot, and its
+    /// reply is lost.
     pub fn note_applied(&mut self) {
         while let Some((_, id)) = self.committed.pop_first() {
             self.answers.push_back((id, Answer::Unknown(UnknownReason::Abandoned)));
@@ -140,7 +142,7 @@ impl Requests {
         id
     }
 
-    /// Call it after RMP's drive, once the machines have had all that is settled.
+    /// Call this after RMP's drive, once the machines have applied all settled entries.
     pub fn drive_barriers(&mut self, cx: &mut Context, rmp: &mut Rmp) {
         self.barriers.retain_mut(|barrier| {
             let answer = barrier.poll(cx, rmp);
@@ -148,7 +150,7 @@ impl Requests {
             self.answers.extend(answer.map(|answer| (barrier.id, answer)));
             is_open
         });
-        // The round has failed, or there was no quorum to begin it.
+        // Ask for another round if the last one failed, or could not begin for lack of a quorum.
         let is_asking = self.barriers.iter().any(|it| matches!(it.stage, Stage::Asking(_)));
         if is_asking && !rmp.is_raising_barrier() && rmp.has_quorum(cx.now) {
             rmp.request_barrier();
@@ -178,7 +180,8 @@ impl Barrier {
         }
         match self.stage {
             _ if rmp.is_state_incomplete(cx.now) => Some(Answer::Refused(Failure::IncompleteState)),
-            // If the log has been cut since, what went was never committed.
+            // If the log has since been truncated below `seq`, the dropped entries were never
+            // committed.
             Stage::Settling(seq) if rmp.settled() >= seq.min(rmp.head().seq) => {
                 Some(Answer::Current)
             }

@@ -1,11 +1,13 @@
-//! Raises the ring's feature level, once every voter and every member of a subsystem has a higher one.
+//! Raises the ring's feature level, once every voter and every member of a subsystem supports a
+//! higher level.
 //!
 //! A node cannot simply record its level once, since it may be put back to an earlier release. So
 //! each of those nodes calls the roll when it starts, and the others answer. One member of the ring
 //! raises the level when all have answered one recent call.
 //!
-//! Calls and answers go through the log, which reaches every node. But they are no part of the
-//! replicated state, which a node of an earlier release would pass on without them.
+//! Calls and answers go through the log, which reaches every node. They are not part of the
+//! replicated state, because a node of an earlier release would drop them from the snapshots that
+//! it passes on.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -21,7 +23,7 @@ use crate::protocol::rmp::{
 use crate::protocol::{Context, Retry};
 use crate::wire::proto::state as pb;
 
-/// No client, proposal or governor has this one.
+/// The roll call's publisher id. No client, proposal or governor uses this id.
 const PUBLISHER: PublisherId = PublisherId((1 << 63) - 1);
 
 /// How long the answers to a call count.
@@ -36,7 +38,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 pub struct RollCall {
     /// The latest call that this run of the node has seen.
     call: Option<Call>,
-    /// This run of the node has called, so no answer that it goes by is from before it started.
+    /// Whether this run of the node has called the roll. Until then it relies on no answers, since
+    /// they may be from before it started.
     has_called: bool,
     /// Only one command is under way at a time.
     submitted: Option<(Ticket, Step)>,
@@ -78,7 +81,7 @@ impl RollCall {
         }
     }
 
-    /// The log has skipped to a snapshot, past any number of calls and answers.
+    /// Forgets the current call after a skip to a snapshot, which may hide later calls and answers.
     pub fn lose_track(&mut self) {
         (self.call, self.has_called) = (None, false);
     }
@@ -128,7 +131,9 @@ impl RollCall {
         (*lowest >= next).then_some(if is_recent { Step::Raise(next) } else { Step::Call })
     }
 
-    /// The nodes that keep the level below `level`, if this one has seen them called in vain.
+    /// The nodes that keep the ring below `level`: those that did not answer the latest call, or
+    /// answered with a lower level. Empty until this node has seen a call, and the time to answer
+    /// is up.
     pub fn laggards(
         &self,
         now: Time,
@@ -144,7 +149,7 @@ impl RollCall {
     }
 }
 
-/// The names of the nodes that must have a level before the ring does. One may come twice.
+/// The names of the nodes that must have a level before the ring does. A name may appear twice.
 fn needed<'a>(rmp: &'a Rmp, ledger: &'a Ledger) -> impl Iterator<Item = &'a str> {
     let members = ledger.subsystems().flat_map(|(_, it)| &it.members).map(String::as_str);
     rmp.list().voters.iter().map(|voter| &*voter.name).chain(members)
@@ -158,8 +163,9 @@ impl Step {
             Self::Call => batch.push_command(machine, &present(Seq(0)).encode_to_vec(), None),
             Self::Answer(call) => batch.push_command(machine, &present(call).encode_to_vec(), None),
             Self::Raise(level) => {
-                // If two nodes raise it, the id makes the second a repeat. Otherwise a node whose
-                // snapshot ends between the two would take the second for the beginning.
+                // If two nodes raise the level, the publish id makes the second raise a repeat.
+                // Otherwise a node whose snapshot ends between the two would take the second for
+                // the start of the level.
                 let id = format!("$redy/{}/level/{level}", rmp.ring().unwrap_or_default());
                 batch.push_command(machine, &[], Some(&id));
                 batch.raise_level(level);

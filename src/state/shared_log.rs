@@ -19,7 +19,7 @@ use crate::protocol::rmp::{Batch, Event, Outcome, Part, Rmp, Submission, Ticket}
 pub struct SharedLog {
     rmp: Rmp,
     machines: Machines,
-    /// Machines that a peer's snapshot is being restored into, while the others go on serving.
+    /// New machines that a peer's snapshot is being restored into, while `machines` go on serving.
     restoring: Option<Machines>,
     requests: Requests,
     roll_call: RollCall,
@@ -31,7 +31,7 @@ pub struct SharedLog {
 }
 
 impl SharedLog {
-    /// The `machines` have had all that `rmp` has settled.
+    /// The `machines` must already have applied all that `rmp` has settled.
     pub fn new(rmp: Rmp, machines: Machines) -> Self {
         Self {
             rmp,
@@ -57,13 +57,14 @@ impl SharedLog {
     /// Does all that the inputs so far, and the time, call for.
     pub fn drive(&mut self, cx: &mut Context) {
         self.driven = cx.now;
-        // Before RMP, so that it can ask for the next part, or for the entries after the last.
+        // Restore first, so that RMP's drive can ask for the next part, or for the entries after
+        // the snapshot.
         while let Some(part) = self.rmp.poll_snapshot_part() {
             self.restore(cx, part);
         }
         self.rmp.drive(cx);
         self.restoring.take_if(|_| !self.rmp.is_receiving_snapshot());
-        // The rest needs the machines to be where the log's settled mark is.
+        // The remaining steps need the machines to have applied all settled entries.
         self.follow_rmp();
         if self.rmp.wants_snapshot() {
             self.rmp.take_snapshot(self.machines.freeze());
@@ -82,7 +83,7 @@ impl SharedLog {
             self.restoring = Some(machines);
             return;
         }
-        // What has settled until now is still owed its replies.
+        // Apply the settled entries to the old machines first, so that their proposals get replies.
         self.follow_rmp();
         if self.rmp.accept_snapshot(cx, machines.freeze()) {
             self.machines = machines;
@@ -118,14 +119,15 @@ impl SharedLog {
 
     /// RMP's events, other than the outcomes of what was submitted here.
     pub fn poll_event(&mut self) -> Option<Event> {
-        // A node that closes gives its last outcomes with no drive after them.
+        // A closing node produces its last outcomes with no drive after them, so collect them here.
         if self.events.is_empty() {
             self.follow_rmp();
         }
         self.events.pop_front()
     }
 
-    /// A machine, as of the log's settled mark. After [`Self::read_barrier`], that is up to date.
+    /// A machine, as of the log's settled mark. After [`Self::read_barrier`], the machine is up to
+    /// date.
     pub fn machine<M: Machine>(&self) -> &M {
         self.machines.get()
     }
@@ -134,7 +136,7 @@ impl SharedLog {
         self.machine()
     }
 
-    /// For following a subsystem.
+    /// The ledger, for a caller that follows a subsystem. That changes no replicated state.
     pub fn ledger_mut(&mut self) -> &mut Ledger {
         self.machines.get_mut()
     }
@@ -200,13 +202,14 @@ impl SharedLog {
         is_free
     }
 
-    /// If a barrier has just passed: a time by which nothing was committed that the log lacks. Unlike
-    /// a read, a lease does not wait for the log to settle, but looks at the unsettled entries too.
+    /// If a barrier has just passed, the time when it began: the log has all that was committed by
+    /// then. Unlike a read, a lease does not wait for the log to settle, but looks at the unsettled
+    /// entries too.
     pub fn take_lease_barrier(&mut self) -> Option<Time> {
         self.rmp.passed_barrier().map(|passed| passed.began)
     }
 
-    /// That the ring stays at a lower feature level than this node has.
+    /// A warning, if the ring stays at a lower feature level than this node has.
     pub fn level_warning(&self, now: Time) -> Option<String> {
         let needed = self.rmp.node_level();
         let laggards = self.roll_call.laggards(now, &self.rmp, self.ledger(), needed);

@@ -23,11 +23,11 @@ pub struct Announcer {
     /// The head and the settled mark that the followers last heard of, and when.
     told: (Position, Seq),
     told_at: Time,
-    /// The sighting of the token that they last heard of.
+    /// The time of the last sighting of the token that the followers were told of.
     told_seen: Time,
     /// The latest announcement of the peer that is furthest ahead, until it is followed up.
     lead: Option<(NodeId, pb::Announce)>,
-    /// Whether this node has had all that its upstream had.
+    /// Whether this node has caught up with its upstream's log.
     caught_up: bool,
 }
 
@@ -94,12 +94,12 @@ impl Announcer {
         }
     }
 
-    /// The node has no need of peers' announcements, because it follows the token or votes.
+    /// Forgets the pending announcement. A node that follows the token, or is voting, needs none.
     pub fn drop_lead(&mut self, is_caught_up: bool) {
         (self.lead, self.caught_up) = (None, is_caught_up);
     }
 
-    /// A fetch has brought all that its peer had.
+    /// Notes that a fetch has reached the end of the peer's log.
     pub fn note_caught_up(&mut self) {
         self.caught_up = true;
     }
@@ -114,7 +114,7 @@ impl Announcer {
         is_ahead.then_some(peer)
     }
 
-    /// Looks for a route to the ring, or renews the one that it has.
+    /// Looks for a route to the ring, or renews this node's route.
     pub fn poll_asks(
         &mut self,
         cx: &mut Context,
@@ -132,7 +132,8 @@ impl Announcer {
         asks.into_iter().map(announce).collect()
     }
 
-    /// Trickle, for the settled mark. A link that hears the token has no need of it.
+    /// Advertises the settled mark by Trickle. A node that hears the token advertises only to peers
+    /// beyond its link, since those on the link can hear the token too.
     pub fn poll_advertisements(&mut self, cx: &mut Context, news: &News) -> Announcements {
         if news.hears_token && cx.remote().next().is_none() {
             self.advertiser = None;

@@ -12,7 +12,7 @@ const MAX_BYTES: usize = 2 << 20;
 #[derive(Clone, Debug, Default)]
 pub struct Arrivals {
     packets: VecDeque<(PacketId, Arc<Packet>)>,
-    /// How many have been dropped from the front.
+    /// How many packets have been dropped from the front.
     dropped: u64,
     bytes: usize,
 }
@@ -21,7 +21,8 @@ impl Arrivals {
     /// Adds a packet that has just become whole, if its level allows.
     pub fn offer(&mut self, id: PacketId, packet: &Arc<Packet>) {
         let on_arrival = matches!(packet.qos, Qos::Unreliable | Qos::Reliable | Qos::Source);
-        // Only its place in the log shows whether a publish id is a repeat.
+        // A packet with publish ids waits to be ordered, since only the log shows which are
+        // repeats.
         if !on_arrival || !packet.ids.is_empty() {
             return;
         }
@@ -40,12 +41,12 @@ impl Arrivals {
         self.packets.iter().rev().take(256).any(|(recent, _)| *recent == id)
     }
 
-    /// How many there have been.
+    /// How many packets have ever been added, including those since dropped.
     pub fn count(&self) -> u64 {
         self.dropped + self.packets.len() as u64
     }
 
-    /// Those after the first `count`.
+    /// The packets that were added after the first `count`, and are still kept.
     pub fn after(&self, count: u64) -> impl Iterator<Item = &(PacketId, Arc<Packet>)> {
         self.packets.iter().skip(count.saturating_sub(self.dropped) as usize)
     }

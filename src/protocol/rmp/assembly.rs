@@ -35,7 +35,7 @@ pub fn within_budget(ranges: &[pb::Range], size: usize, budget: &mut usize) -> V
     ranges.iter().map(clip).filter(|range| !range.is_empty()).collect()
 }
 
-/// Bytes of which some have arrived.
+/// A byte string that is being reassembled from its fragments.
 #[derive(Clone, Debug)]
 pub struct Assembly {
     size: usize,
@@ -96,7 +96,7 @@ impl Assembly {
             .collect()
     }
 
-    /// The bytes, which leaves this empty.
+    /// Takes the bytes out, and leaves the assembly empty.
     pub fn take(&mut self) -> Bytes {
         std::mem::replace(self, Self::new(0)).buffer.into()
     }

@@ -1,9 +1,10 @@
-//! Barriers: proof, without a disk write, that this log has all that was committed by some time.
+//! Barriers: proof, without a disk write, that this log has every entry that was committed before a
+//! given time.
 //!
-//! A majority of this node's latest roster must answer that they have promised its epoch, and have
-//! the same latest list. Any majority that had committed something else or something later would
-//! share a voter with that one (rules 6 and 7). So whatever was committed before the question was
-//! sent lies within one of their heads.
+//! A majority of this node's latest roster must answer that they have promised the same epoch as
+//! this node, and have the same latest list. Any majority that had committed a different or later
+//! entry would share a voter with the majority that answered (rules 6 and 7). So every entry that
+//! was committed before the question was sent is at or before the head in one of the answers.
 //!
 //! One round of questions serves every caller that was waiting when it began.
 
@@ -27,7 +28,8 @@ const MAX_CLIENTS: usize = 256;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RoundNumber(u64);
 
-/// Nothing was committed by the time `began` that the log lacks through `head`.
+/// A barrier that has passed: the log through `head` has all that was committed by the time
+/// `began`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Passed {
     pub round: RoundNumber,
@@ -39,7 +41,8 @@ pub struct Passed {
 pub struct Barriers {
     round: Option<Round>,
     latest: RoundNumber,
-    /// Who waits for the next round: this node, and those whose proxy it is, with their own rounds.
+    /// Who waits for the next round: this node if `wanted`, and the `clients` for which it is a
+    /// proxy, each with the id of the client's own round.
     wanted: bool,
     clients: BTreeMap<NodeId, u64>,
     passed: Option<Passed>,
@@ -90,7 +93,7 @@ impl Barriers {
         self.round.is_some() || self.wanted
     }
 
-    /// The round that the last [`poll`](Self::poll) has passed, if it passed one.
+    /// The round that passed in the last [`poll`](Self::poll), if any.
     pub fn passed(&self) -> Option<Passed> {
         self.passed
     }
@@ -99,7 +102,8 @@ impl Barriers {
         self.is_busy() || !self.clients.is_empty() || self.passed.is_some()
     }
 
-    /// Returns the answer, if there is one at once.
+    /// Returns the answer to a direct question. A request to act as proxy is answered by a later
+    /// round.
     pub(super) fn handle_check(
         &mut self,
         from: NodeId,
@@ -124,7 +128,8 @@ impl Barriers {
             round.vouched.get_or_insert(head);
             return;
         }
-        // Under load the heads keep moving, so the first is kept for as long as it can count.
+        // Under load a voter's head keeps moving, and this log might never reach the latest. So the
+        // voter's first answer is kept, unless its list has changed.
         let answer = Answer { head, list: checked.list.into() };
         let kept = round.answers.entry(from).or_insert(answer);
         if kept.list != answer.list {
@@ -194,7 +199,7 @@ impl Round {
 }
 
 impl Answer {
-    /// There is none from a log that has yet to reach the promised epoch.
+    /// This node's answer, or `None` if its log has yet to reach the promised epoch.
     fn of(log: &Log, promise: Epoch) -> Option<Self> {
         let head = log.head();
         let list = Position { seq: log.state().list_seq, ..head };

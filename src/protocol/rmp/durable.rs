@@ -13,11 +13,12 @@ pub struct Identity {
     pub promise: Epoch,
     /// Rings whose logs this node has set aside. It can return to one only under a new id (rule 9).
     pub left: Vec<RingId>,
-    /// The node has been in a ring that had something to lose, so it never founds one (rule 10).
+    /// The node has been in a used ring, so it never founds a ring by itself (rule 10).
     pub knows_used_ring: bool,
-    /// The node's subsystem is at work in a ring that this one gives way to (rule 10).
+    /// The node's subsystem is running in a rival ring that outranks this node's ring (rule 10).
     pub yields_subsystem: bool,
-    /// The highest level that its ring is known to have reached. A lower one cannot open the log.
+    /// The highest feature level that the node's ring is known to have reached. A release of a
+    /// lower level cannot open the log.
     pub feature_level: FeatureLevel,
 }
 
@@ -48,13 +49,14 @@ pub enum Job {
     Append(Entry),
     /// Removes the entries after this position, which ends an entry and is not below a settled one.
     Truncate(Position),
-    /// Notes that the entries through this seq are settled: committed, and delivered at their level.
-    /// It causes no write of its own, but rides on the next append, so a crash may lose it.
+    /// Notes that the entries through this seq are settled: committed, and delivered at their
+    /// level. The mark is written only with the next append, so a crash may lose it.
     Settled(Seq),
     /// Records a snapshot of this log, after which the entries that it covers may be deleted. A large
     /// one is written in the background and counts as done at once, so a crash may lose it.
     Snapshot(Snapshot),
-    /// Skips to a peer's snapshot. The settled entries stay, and the next one follows its position.
+    /// Skips to a peer's snapshot. The settled entries stay, and the next entry follows the
+    /// snapshot's position.
     Install(Snapshot),
     /// Puts consecutive settled entries into a hole. They are dropped if they cannot be stored.
     Fill(Vec<Entry>),

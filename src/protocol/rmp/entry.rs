@@ -11,7 +11,7 @@ use crate::wire::proto::log as pb;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub epoch: Epoch,
-    /// The first of the seqs that it takes.
+    /// The first of the seqs that the entry takes.
     pub first: Seq,
     pub body: Body,
 }
@@ -27,7 +27,7 @@ pub enum Body {
 /// A message whose publish id was already in the log. It takes a seq but is never delivered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Repeat {
-    /// Its place in the packet. A packet's repeats are in rising order of this.
+    /// The message's index in the packet. A packet's repeats are sorted by this index.
     pub index: u32,
     /// The seq of the message that it repeats.
     pub original: Seq,
@@ -48,7 +48,7 @@ impl Entry {
         }
     }
 
-    /// Whether its delivery waits for any disk.
+    /// Whether the entry can be delivered only once some disks have stored it.
     pub fn awaits_disks(&self) -> bool {
         let qos = self.packet().map(|packet| packet.qos);
         matches!(qos, None | Some(Qos::K(_) | Qos::Majority | Qos::All))
@@ -73,7 +73,7 @@ impl Entry {
             .collect()
     }
 
-    /// The bytes that it counts for against a limit.
+    /// The entry's size in bytes, as counted against memory limits.
     pub fn weight(&self) -> usize {
         self.packet().map_or(OVERHEAD, |packet| packet.weight())
     }

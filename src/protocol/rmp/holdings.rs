@@ -6,24 +6,25 @@ use crate::model::Seq;
 
 pub type Span = RangeInclusive<Seq>;
 
-/// A log may have holes: where it has skipped to a peer's snapshot, and where it has rotted.
+/// The seqs that a disk holds. A log may have holes: where it has skipped to a peer's snapshot, and
+/// where stored entries are corrupt.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Holdings {
-    /// The entries through this seq are gone for want of room, and are not wanted back.
+    /// The entries through this seq were deleted to make room, and are not to be backfilled.
     pub trimmed: Seq,
-    /// What each file, or each intact part of one, holds. They ascend, and none is empty.
+    /// The seqs in each file, or intact part of a file. The spans ascend, and none is empty.
     pub spans: Vec<Span>,
     /// Where the log ends. What follows is on its way to the disk.
     pub last: Seq,
 }
 
 impl Holdings {
-    /// The oldest seq that is held, or that will be.
+    /// The oldest seq on disk or, if the disk holds none, the next seq to be written.
     pub fn first(&self) -> Seq {
         self.spans.first().map_or(self.last.next(), |span| *span.start())
     }
 
-    /// What is missing and would be kept, oldest first.
+    /// The missing spans after `trimmed`, oldest first.
     pub fn holes(&self) -> impl Iterator<Item = Span> {
         let ends = [self.trimmed].into_iter().chain(self.spans.iter().map(|span| *span.end()));
         let starts = self.spans.iter().map(|span| *span.start()).chain([self.last.next()]);
@@ -31,14 +32,14 @@ impl Holdings {
         between.filter(|hole| !hole.is_empty())
     }
 
-    /// If the entry at `seq` is missing, the seq before the next one that is not.
+    /// If the entry at `seq` is missing, the last seq of the gap that it is in.
     pub fn missing_through(&self, seq: Seq) -> Option<Seq> {
         let next = self.spans.iter().find(|span| *span.end() >= seq);
         let next = next.map_or(self.last.next(), |span| *span.start());
         (next > seq).then(|| next.previous())
     }
 
-    /// The latest seqs that are `wanted`, as far as one file holds them.
+    /// The newest span of `wanted` seqs that a single file holds.
     pub fn newest_of(&self, wanted: &[Span]) -> Option<Span> {
         let shared = self.spans.iter().flat_map(|held| wanted.iter().map(|it| overlap(held, it)));
         shared.filter(|span| !span.is_empty()).max_by_key(|span| *span.end())

@@ -20,7 +20,8 @@ pub struct Journal {
     snapshot: (u64, Seq),
     is_snapshot_wanted: bool,
     holdings: Holdings,
-    /// The latest job that skipped to a snapshot. Reports from before it have the old holdings.
+    /// The latest job that skipped to a snapshot. Until that job is done, the disk reports outdated
+    /// holdings.
     skip: u64,
     /// The latest job that checks the disk.
     scrub: u64,
@@ -58,7 +59,7 @@ impl Journal {
         self.jobs.push_back(job);
     }
 
-    /// Gives the disk a settled mark, if it is news.
+    /// Gives the disk a settled mark, if that is higher than the last one.
     pub fn mark_settled(&mut self, settled: Seq) {
         if settled > self.settled {
             self.settled = settled;
@@ -66,12 +67,13 @@ impl Journal {
         }
     }
 
-    /// Notes that the disk's snapshot is not as good as one of the same position would be.
+    /// Asks for a new snapshot even if no more has settled, because the stored one has a worse
+    /// state.
     pub fn want_snapshot(&mut self) {
         (self.is_snapshot_wanted, self.snapshot.1) = (true, Seq(0));
     }
 
-    /// Whether the disk wants a snapshot, lacks this one, and is not still busy with the last.
+    /// Whether the disk wants a snapshot, has none as of `settled`, and has finished the last one.
     pub fn wants_snapshot(&self, settled: Seq) -> bool {
         let (job, seq) = self.snapshot;
         self.is_snapshot_wanted && self.has_done(job) && settled > seq
@@ -100,7 +102,8 @@ impl Journal {
         self.unsynced.push_back(Unsynced { job: self.issued, reaches, weight });
     }
 
-    /// Makes sure that the completion of an entry that has since been cut counts for nothing.
+    /// Caps progress at `keep`, so that syncing an entry that has since been truncated does not
+    /// count.
     fn void_beyond(&mut self, keep: Position) {
         let unsynced = self.unsynced.iter_mut().map(|unsynced| &mut unsynced.reaches);
         for position in unsynced.chain([&mut self.stored]) {
@@ -131,7 +134,8 @@ impl Journal {
         &self.holdings
     }
 
-    /// Whether the disk has yet to skip to a snapshot, and so to say what it then holds.
+    /// Whether a skip to a snapshot is still pending, so that the disk's new holdings are not
+    /// known.
     pub fn is_skipping(&self) -> bool {
         !self.has_done(self.skip)
     }

@@ -1,8 +1,9 @@
 //! Feature levels, which let nodes of different releases share a log.
 //!
-//! Each node has a level, that of its release. The log records the ring's, and what the entries add
-//! up to depends on it. A node of a lower level skips what it does not know, so its state is that
-//! of its own level. This module finds out when that has happened here, and to whom else.
+//! Each node has the level of its release. The log records the ring's level, and the replicated
+//! state depends on that level. A node of a lower level skips the commands that it does not know,
+//! so its state stays at its own level. This module detects when this node's state has missed
+//! commands in that way, and tracks which voters run too old a release.
 
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
@@ -13,7 +14,7 @@ use crate::model::{NodeId, Seq, Time};
 use crate::protocol::{Context, Retry};
 use crate::wire::proto::rmp as pb;
 
-/// How long a peer's word on the ring's level counts, in multiples of `ring.fail_after`.
+/// How long a peer's report of the ring's level is valid, in multiples of `ring.fail_after`.
 const WORD_LASTS: u32 = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,10 +25,10 @@ impl FeatureLevel {
     pub const FIRST: Self = Self(1);
     /// Commands, snapshots in sections, and a table of outboxes apart from that of other senders.
     pub const MACHINES: Self = Self(2);
-    /// What this release has.
+    /// The level of this release.
     pub const LATEST: Self = Self::MACHINES;
 
-    /// Release 0.1.0 never names its level.
+    /// Reads a level from the wire. Release 0.1.0 sends none, so 0 means the first level.
     pub fn decode(level: u32) -> Self {
         Self(level).max(Self::FIRST)
     }
@@ -45,7 +46,7 @@ impl fmt::Display for FeatureLevel {
     }
 }
 
-/// The level of a replicated state, and the seq of the entry that raised it there.
+/// The level of a replicated state, and the seq of the entry that raised the state to that level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Rise {
     pub level: FeatureLevel,
@@ -53,7 +54,7 @@ pub struct Rise {
 }
 
 impl Rise {
-    /// As a node sees it that has no more than the level `ceiling`.
+    /// This rise as seen by a node whose own level is `ceiling`.
     pub fn capped(self, ceiling: FeatureLevel) -> Self {
         match self.level.min(ceiling) {
             FeatureLevel::FIRST => Self::default(),
@@ -67,7 +68,7 @@ impl Rise {
 pub struct PeerLevels {
     own: FeatureLevel,
     best: Option<Word>,
-    /// Voters that were last heard to run a release that is too early for a member.
+    /// Voters that, when last heard, ran a release too old for a member of the ring.
     outdated: BTreeSet<NodeId>,
     refetch: Retry,
 }
@@ -82,8 +83,8 @@ struct Word {
 }
 
 impl Word {
-    /// Whether it shows that a state which has `rise` at `seq` has skipped commands: the level was
-    /// higher by then, or had risen sooner than that state has it.
+    /// Whether this report shows that a state with `rise`, as of `seq`, has skipped commands: the
+    /// peer had a higher level by `seq`, or reached the same level at an earlier seq.
     fn outdoes(self, rise: Rise, seq: Seq) -> bool {
         match self.rise.level.cmp(&rise.level) {
             Ordering::Greater => self.rise.seq <= seq,
@@ -98,7 +99,7 @@ impl PeerLevels {
         Self { own, best: None, outdated: BTreeSet::new(), refetch: Retry::default() }
     }
 
-    /// What this node says, if its state has this `rise` and is `settled` so far.
+    /// The levels that this node reports to peers, given its state's `rise` and `settled` mark.
     pub fn encode(&self, Rise { level, seq }: Rise, settled: Seq) -> Option<pb::Levels> {
         let levels =
             pb::Levels { node: self.own.0, ring: level.0, since: seq.0, settled: settled.0 };
@@ -127,8 +128,8 @@ impl PeerLevels {
         self.outdated.iter().copied()
     }
 
-    /// A peer with a better state, if a state that has `rise` at `seq` is known to have gone past a
-    /// rise without taking it.
+    /// A peer with a better state, if its report shows that a state with `rise`, as of `seq`, has
+    /// missed a rise of the level.
     pub fn better_peer(&self, now: Time, rise: Rise, seq: Seq) -> Option<NodeId> {
         self.best.filter(|best| now < best.lapses && best.outdoes(rise, seq)).map(|best| best.from)
     }
@@ -167,7 +168,7 @@ mod tests {
     fn a_state_that_rose_later_than_a_peers_is_incomplete() {
         let rise = |seq| Rise { level: FeatureLevel(2), seq: Seq(seq) };
         let better = |seq| told(2, 2, 50).better_peer(Time::ZERO, rise(seq), Seq(99));
-        // The peer has yet to see the last, with which a recovered ring may have risen again.
+        // The peer has not settled seq 81, where a recovered ring may have risen again.
         assert_eq!([50, 51, 81].map(better), [None, Some(PEER), None]);
     }
 

@@ -16,7 +16,7 @@ pub struct List {
     pub voters: Vec<Voter>,
     /// The ring, in the order in which the token visits it. Always a majority of the roster.
     pub members: Vec<Member>,
-    /// Silence never shrinks the roster below this.
+    /// Silent voters are never dropped if the roster would shrink below this size.
     pub expect: usize,
     /// Whether this list begins a ring that `ring recover` made.
     pub recovered: bool,
@@ -26,7 +26,7 @@ pub struct List {
 pub struct Voter {
     pub id: NodeId,
     pub name: Arc<str>,
-    /// Where it was last reached, for nodes that have not heard from it themselves.
+    /// The voter's last known address, for nodes that have not heard from the voter themselves.
     pub address: Option<SocketAddr>,
 }
 
@@ -72,8 +72,8 @@ impl List {
         self.members.push(Member { id: peer.id, boot: peer.boot.short() });
     }
 
-    /// This list with a node out of the ring and, if `roster`, out of the roster too. There is none
-    /// if the ring would be no majority.
+    /// This list with a node out of the ring and, if `roster`, out of the roster too. Returns
+    /// `None` if the ring would no longer be a majority of the roster.
     pub fn without(&self, id: NodeId, roster: bool) -> Option<Self> {
         let mut list = self.clone();
         list.members.retain(|member| member.id != id);

@@ -35,7 +35,7 @@ pub struct Log {
 #[derive(Clone, Debug)]
 pub struct Settled {
     pub entry: Entry,
-    /// How the state had last risen at that entry, which may be by that entry.
+    /// The state's latest rise of feature level as of this entry, which may itself be the rise.
     pub rise: Rise,
 }
 
@@ -59,8 +59,8 @@ impl Log {
         };
     }
 
-    /// Works the state out again from another node's, which is of a settled position. Returns false
-    /// if the entries since then are no longer in memory.
+    /// Rebuilds the state from a peer's `state`, which is as of a settled position, by applying the
+    /// later entries to it. Returns false if those entries are no longer in memory.
     pub fn replace_state(&mut self, mut state: State) -> bool {
         let (from, settled) = (state.position.seq, self.settled().seq);
         let follows = self.after(from).next().map_or(self.head().seq.next(), |entry| entry.first);
@@ -76,7 +76,8 @@ impl Log {
         true
     }
 
-    /// The state at the settled mark, for a node that has `level`. The `sections` go with it.
+    /// A snapshot at the settled mark, with the application's `sections`, for a node of this
+    /// `level`.
     pub fn snapshot(&self, sections: Sections, level: FeatureLevel) -> Snapshot {
         let rise = self.settled.rise.capped(level);
         let state = self.settled.encode(rise);

@@ -15,15 +15,15 @@ thread_local! {
 /// Where a site stands with the token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Mode {
-    /// It has heard no token in the epoch that it has promised.
+    /// The site has heard no token in the epoch that it has promised.
     Reforming,
     /// Another site has the token.
     NotTokenSite,
-    /// It was passed the token, but must first fill the empty slots of its ordering queue.
+    /// The site was passed the token, but must first fill the empty slots of its ordering queue.
     Getting,
-    /// It holds the token.
+    /// The site holds the token.
     TokenSite,
-    /// It has passed the token, and has not yet heard its successor.
+    /// The site has passed the token, and has not yet heard its successor.
     Passing,
 }
 
@@ -31,7 +31,7 @@ pub enum Mode {
 pub enum Event {
     /// An Ack later than any before it. `named` if it passes the token to this site.
     Ack { named: bool, consistent: bool },
-    /// Packets may have arrived. `work` if there are some, or a change of list, to order.
+    /// Packets may have arrived. `work` is set if there are packets, or a new list, to order.
     Data { consistent: bool, work: bool },
     /// The site has held the token for as long as it may.
     PassAlarm,
@@ -41,14 +41,14 @@ pub enum Event {
     Accepted,
     /// The site has promised a higher epoch.
     Promise,
-    /// Its log is the highest of the epoch's votes.
+    /// The site has won the election, because its log is the highest among the votes.
     Win,
     /// The site has no entry yet, and its ring has fallen silent.
     RingSilent,
 }
 
 impl Event {
-    /// Its name and its condition, as the table and a trace write them.
+    /// The event's name and condition, as the table and a trace write them.
     pub fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::Ack { named: false, .. } => ("Ack", "unnamed"),
@@ -70,8 +70,8 @@ impl Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     None,
-    /// Asks for the missing packets, tells the sender that it has the token, and the ring of its
-    /// headway.
+    /// Asks for the missing packets, confirms the token to the site that passed it, and reports
+    /// progress to the ring.
     SendNacks,
     /// Decides how long to hold the token if nothing arrives.
     SetPassAlarm,
@@ -97,7 +97,7 @@ impl Transition {
         Self { mode, event, next, action }
     }
 
-    /// Logs it as the `number`th transition of a boot, for `redy verify trace`.
+    /// Logs the transition as the `number`th of this boot, for `redy verify trace`.
     pub(super) fn trace(self, boot: u64, number: u64) {
         #[cfg(test)]
         TAKEN.with_borrow_mut(|taken| taken.insert(self));

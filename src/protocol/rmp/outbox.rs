@@ -19,8 +19,8 @@ use crate::protocol::Context;
 pub enum OutboxJob {
     /// Drops what is stored, and starts a stream whose first counter is 1.
     Open { stream: u64, opened: u64 },
-    /// Adds the packet with the next counter. Send it only once it is synced: until then a crash may
-    /// give its counter to another.
+    /// Adds the packet with the next counter. Send the packet only once it is synced: until then, a
+    /// crash could give the same counter to another packet.
     Push { counter: u64, packet: Bytes },
     /// Notes that the packets through this counter are no longer needed. A crash may lose it.
     Done { through: u64 },
@@ -40,7 +40,7 @@ pub struct StoredOutbox {
 
 #[derive(Clone, Debug, Default)]
 pub struct Outbox {
-    /// The most bytes that it holds.
+    /// The most bytes that the outbox holds.
     limit: usize,
     stream: Option<Stream>,
     /// The stream takes no more packets. A new one starts when it has drained.
@@ -61,11 +61,12 @@ pub struct Outbox {
     failing: bool,
 }
 
-/// A stream from an earlier run waits a moment, in which a cloned node is found out. The clone's
-/// packets would take the original's counters, and the original's would then be dropped as repeats.
+/// A stream from an earlier run waits briefly before it sends, so that a cloned node can be
+/// detected first. Otherwise the clone's packets would take the original's counters, and the
+/// original's packets would be dropped as duplicates.
 #[derive(Clone, Copy, Debug, Default)]
 enum Probation {
-    /// It begins with the first quorum.
+    /// The wait has not begun. It begins when the node first has a quorum.
     Ahead,
     Until(Time),
     #[default]
@@ -105,7 +106,7 @@ impl Outbox {
         self.stream.iter().flat_map(Stream::packets)
     }
 
-    /// How many messages those hold.
+    /// How many messages the uncommitted packets hold.
     pub fn messages(&self) -> u64 {
         self.packets().map(|packet| u64::from(packet.count)).sum()
     }
@@ -118,7 +119,7 @@ impl Outbox {
         self.stream.as_ref().is_some_and(|stream| stream.released() < self.last_system)
     }
 
-    /// How many more bytes it takes, and how many it takes in all.
+    /// The outbox's free room and its capacity, in bytes.
     pub fn room(&self) -> (usize, usize) {
         match self.bytes() {
             1.. if self.ended => (0, self.limit),
@@ -153,7 +154,8 @@ impl Outbox {
         self.unsynced.iter_mut().for_each(|(_, counter)| *counter = 0);
     }
 
-    /// Lets what is synced be sent, now that there is a quorum.
+    /// Allows the synced packets to be sent, once any probation is over. Call it only with a
+    /// quorum.
     pub(super) fn allow_sending(&mut self, cx: &mut Context, probation: Duration) {
         let Some(stream) = &mut self.stream else { return };
         if let Probation::Ahead = self.probation {
@@ -168,8 +170,8 @@ impl Outbox {
     /// Has the disk drop what the stream has released.
     pub(super) fn follow_log(&mut self, state: &State) {
         let Some(stream) = &self.stream else { return };
-        // If the log has later counters, the file has lost its end. The ring would drop the packets
-        // that took those counters again.
+        // If the log has later counters than the outbox, the outbox's file has lost its end. The
+        // stream must then end, since the ring would drop new packets that reused those counters.
         self.ended |= state.counter(stream.sender) > stream.last();
         if stream.released() > self.done {
             self.done = stream.released();

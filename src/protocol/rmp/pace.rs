@@ -1,8 +1,8 @@
 //! Finds one `fail_after` for a whole ring.
 //!
-//! Members that differ in it miss one another's tokens. So each says in its Acks what it needs,
-//! which is its setting unless its links are too slow for that. The ring goes by the median, so
-//! that no minority can hurry it or slow it down.
+//! Members with different values would wrongly take one another's tokens for lost. So each member
+//! says in its Acks what value it needs: its own setting, or more if its links are too slow for
+//! that. The ring uses the median, so that no minority can shorten or lengthen the timeout.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,7 +20,7 @@ pub struct Pace {
     configured: Duration,
     /// How long full datagrams take to a majority of the voters and back, if they get there.
     full_round_trip: Option<Duration>,
-    /// What the other voters need.
+    /// The `fail_after` that each other voter needs.
     needs: BTreeMap<NodeId, Duration>,
 }
 
@@ -63,13 +63,14 @@ impl Pace {
         }
     }
 
-    /// One member with a wild setting must not keep this node from missing the token for hours.
+    /// Caps the ring's `fail_after`, so that a member with an extreme setting cannot make this node
+    /// wait hours before it notices a lost token.
     pub fn limit(&self, fail_after: Duration) -> Duration {
         fail_after.min(doubled(self.configured, MAX_DOUBLINGS))
     }
 
-    /// The least that is enough for more than half of the members. Those that have not said what
-    /// they need are taken to be content with the `present` one.
+    /// The smallest `fail_after` that is enough for more than half of the members. A member that
+    /// has not said what it needs counts as needing the `present` value.
     pub fn median(&self, list: &List, me: NodeId, present: Duration) -> Duration {
         let others = list.members.iter().filter(|member| member.id != me);
         let mut needs =
@@ -85,7 +86,7 @@ pub fn micros(duration: Duration) -> u32 {
     duration.as_micros().try_into().unwrap_or(u32::MAX)
 }
 
-/// None for less than any node can be set to, such as the 0 of a sender that does not say.
+/// Returns `None` for a value below the smallest valid setting, such as the 0 of an unset field.
 pub fn decode_fail_after(micros: u32) -> Option<Duration> {
     Some(Duration::from_micros(micros.into())).filter(|&it| it >= SHORTEST)
 }

@@ -13,7 +13,7 @@ use crate::wire::proto::log as pb;
 /// What a packet or an entry costs in memory besides its payload, roughly.
 pub const OVERHEAD: usize = 256;
 
-/// It is not UTF-8, so no filter matches it, in any release.
+/// The topic of every command. It is not UTF-8, so no filter of any release matches it.
 const COMMAND_TOPIC: &[u8] = &[0xff];
 
 /// A stream of packets from one node (rule 8).
@@ -61,7 +61,7 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// What a packet should not grow past: it still leaves in one segmented send.
+    /// The size that a packet should not exceed, so that it goes out in one segmented send.
     const TARGET_SIZE: usize = 48 * 1024;
     /// What a publish id adds to a packet, at most.
     const ID_SIZE: usize = 26;
@@ -77,7 +77,8 @@ impl Batch {
         self.push_message(Message { topic: topic.as_bytes(), payload, properties: &[] }, id);
     }
 
-    /// The same, for a message that may have properties. They count towards the payload's limit.
+    /// Like [`Self::push`], for a message that may have properties. The properties count towards
+    /// the payload's limit.
     pub fn push_message(&mut self, message: Message, id: Option<&str>) {
         let Message { topic, payload, properties } = message;
         let is_repeated = topic == self.topic;
@@ -121,7 +122,7 @@ impl Batch {
         self.time = millis;
     }
 
-    /// Says whether losing these messages would be harmless, so that they leave the ring unused.
+    /// Marks the messages as harmless to lose, so that they do not make the ring count as used.
     pub fn set_provisional(&mut self, provisional: bool) {
         self.provisional = provisional;
     }
@@ -153,11 +154,11 @@ pub struct Packet {
     pub count: u32,
     /// Each publish id, with the index of its message, in rising order of index.
     pub ids: Vec<(u32, PublishId)>,
-    /// The daemon wrote them itself: they are under `$redy/`, or are commands.
+    /// The daemon wrote the messages itself: they are under `$redy/`, or are commands.
     pub system: bool,
-    /// Losing them would be harmless, so they leave the ring unused.
+    /// The messages are harmless to lose, so they do not make the ring count as used.
     pub provisional: bool,
-    /// The machine for which they are commands.
+    /// The machine that the messages are commands for, if any.
     pub machine: Option<NonZeroU32>,
     /// The ring has at least this feature level from here on.
     pub raises_level: FeatureLevel,
@@ -172,7 +173,8 @@ pub struct Packet {
 pub struct Message<'a> {
     pub topic: &'a [u8],
     pub payload: &'a [u8],
-    /// What a front end passes on to subscribers besides. The log does not look into it.
+    /// Metadata that a front end passes on to subscribers with the payload. It is opaque to the
+    /// log.
     pub properties: &'a [u8],
 }
 
@@ -251,7 +253,7 @@ impl Packet {
         })
     }
 
-    /// The bytes that it counts for against a limit.
+    /// The packet's size in bytes, as counted against memory limits.
     pub fn weight(&self) -> usize {
         OVERHEAD + self.encoded.len()
     }
@@ -261,8 +263,8 @@ impl Packet {
         &self.encoded
     }
 
-    /// The messages, in order. The ring never looks at them, so only here can they turn out to be
-    /// malformed, and then on every node alike.
+    /// The messages, in order. The ring orders a packet without parsing its messages, so malformed
+    /// ones are detected only here, and in the same way on every node.
     pub fn messages(&self) -> Result<Vec<Message<'_>>, Malformed> {
         let mut topic = &[][..];
         self.read(|[new_topic, payload, properties]| {
@@ -279,7 +281,7 @@ impl Packet {
         is_wanted.then(|| self.read(|[_, payload]| payload).ok()).flatten().unwrap_or_default()
     }
 
-    /// The commands, if it is for a machine.
+    /// The commands, if the packet is for a machine.
     pub fn commands(&self) -> Vec<&[u8]> {
         self.machine.and_then(|_| self.read(|[_, _, _, command]| command).ok()).unwrap_or_default()
     }

@@ -21,25 +21,25 @@ pub struct Pool {
     slots: BTreeMap<PacketId, Slot>,
     bytes: usize,
     limit: usize,
-    /// Counts the slots, which orders them by age.
+    /// How many slots have been created. Each slot takes the next number, which orders them by age.
     arrivals: u64,
 }
 
 #[derive(Clone, Debug)]
 pub struct Slot {
     content: Content,
-    /// Who last sent some of it.
+    /// The node that last sent a fragment of the packet.
     pub source: NodeId,
-    /// Whether its sender holds no earlier packet.
+    /// Whether the packet's sender holds no earlier packet.
     pub oldest: bool,
-    /// Whether an Ack names it.
+    /// Whether an Ack names the packet.
     pub ordered: bool,
     pub nack: Retry,
     arrival: u64,
     touched: Time,
 }
 
-/// A fragment that the pool did not have.
+/// The result of inserting a fragment that the pool did not have.
 #[derive(Debug)]
 pub struct News {
     /// Whether an Ack names its packet.
@@ -64,7 +64,7 @@ impl Slot {
         }
     }
 
-    /// Whether any of it has arrived.
+    /// Whether any of the packet has arrived.
     pub fn has_begun(&self) -> bool {
         !matches!(self.content, Content::Missing)
     }
@@ -93,7 +93,7 @@ impl Pool {
         Self { slots: BTreeMap::new(), bytes: 0, limit, arrivals: 0 }
     }
 
-    /// Takes in a fragment, and says what came of it, unless it was nothing new.
+    /// Stores a fragment. Returns `None` if the fragment added nothing new.
     pub fn insert(&mut self, now: Time, source: NodeId, data: &pb::Data) -> Option<News> {
         let fragment = data.fragment.as_ref()?;
         let size = fragment.size as usize;
@@ -160,8 +160,9 @@ impl Pool {
         })
     }
 
-    /// Makes room when over the limit. The latest arrivals go first, since the oldest are the next to
-    /// be ordered. Their senders, or a Nack, bring them again.
+    /// Evicts packets when the pool is over its limit. The latest arrivals go first, since the
+    /// oldest are the next to be ordered. An evicted packet comes again when its sender resubmits,
+    /// or by a Nack.
     fn shed(&mut self, keep: PacketId) {
         if self.bytes <= self.limit {
             return;

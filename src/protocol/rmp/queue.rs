@@ -69,7 +69,7 @@ impl Ack {
         self.runs.is_empty() && self.list.is_none()
     }
 
-    /// The head of a log to which it has been applied.
+    /// The head of the log once this Ack has been applied.
     pub fn end(&self) -> Position {
         Position { epoch: self.epoch, seq: self.last }
     }
@@ -175,7 +175,7 @@ impl OrderingQueue {
         self.applied
     }
 
-    /// Whether no slot is empty.
+    /// Whether every Ack in the queue has been applied, so that no slot is empty.
     pub fn is_consistent(&self) -> bool {
         self.pending().next().is_none()
     }

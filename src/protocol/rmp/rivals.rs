@@ -1,7 +1,7 @@
-//! The other used rings within reach, and whether this one gives way to any of them (rule 10).
+//! The other used rings within reach, and whether this node's ring gives way to any (rule 10).
 //!
-//! Both sides rank by what their logs say, so they come to the same answer. Only a ring that can
-//! commit gives its standing, and a standing lapses. So no ring stops for one that is dead.
+//! Both rings rank each other by what their logs say, so they reach the same answer. Only a ring
+//! that can commit reports its standing, and a standing expires. So no ring stops for a dead rival.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -16,12 +16,12 @@ const MAX_RIVALS: usize = 8;
 const MAX_SUBSYSTEMS: usize = 1024;
 
 // These are multiples of `ring.fail_after`.
-/// How often a node tells a rival its standing, and passes on that of the rival.
+/// How often a node sends its own ring's standing to a rival, and passes on the rival's standing.
 pub const RENEW_AFTER: u32 = 10;
 /// How long anything that a rival has said is remembered.
 const LASTS: u32 = 100;
 
-/// What ranks a ring, the weightiest first. `redy.rmp.Standing` explains the fields.
+/// The figures that rank a ring, most significant first. `redy.rmp.Standing` explains the fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Standing {
     pub voters: u32,
@@ -35,16 +35,16 @@ pub struct Rivals(BTreeMap<RingId, Rival>);
 #[derive(Clone, Debug)]
 pub struct Rival {
     pub ring: RingId,
-    /// The node of that ring that was last heard, where it is, and when that was.
+    /// The name and address of the rival's node that was heard last, and when it was heard.
     pub node: Arc<str>,
     pub address: SocketAddr,
     pub heard: Time,
     standing: Option<Claim>,
-    /// When any word of it was last passed on.
+    /// When this node last passed on any news of the rival.
     spread: Option<Time>,
-    /// That ring's `fail_after`, which sets how often its nodes repeat what they say.
+    /// The rival's `fail_after`, which sets how often its nodes repeat what they say.
     fail_after: Duration,
-    /// When a member there last said that it runs each subsystem.
+    /// For each subsystem, when a node of the rival last said that it runs the subsystem.
     subsystems: BTreeMap<String, Time>,
 }
 
@@ -62,7 +62,8 @@ impl Rivals {
         self.0.values()
     }
 
-    /// The rival that counts most: one that this ring gives way to, or else one that can commit.
+    /// The rival that matters most: preferably one that outranks this ring, else one that can
+    /// commit.
     pub fn foremost(&self) -> Option<&Rival> {
         self.iter().max_by_key(|rival| {
             let claim = rival.standing.map(|it| (it.outranks, it.standing, Reverse(rival.ring)));
@@ -81,7 +82,7 @@ impl Rivals {
         self.iter().any(|rival| rival.standing.is_some() && rival.ring.succeeds(own))
     }
 
-    /// Whether a ring that this one gives way to has a member of the subsystem at work.
+    /// Whether a member of `subsystem` is running in a ring that outranks this node's ring.
     pub fn run(&self, subsystem: &str) -> bool {
         self.iter().any(|rival| rival.outranks() && rival.subsystems.contains_key(subsystem))
     }
@@ -114,7 +115,7 @@ impl Rivals {
         Some(rival)
     }
 
-    /// Forgets what has lapsed, and returns when something next will.
+    /// Forgets what has expired, and returns the time of the next expiry.
     pub fn expire(&mut self, now: Time, fail_after: Duration) -> Option<Time> {
         let mut lapses = Vec::new();
         self.0.retain(|_, rival| {
@@ -147,7 +148,7 @@ impl Rival {
         self.standing.is_some_and(|claim| claim.outranks)
     }
 
-    /// Takes what a node of that ring said at `said`. Returns whether it is worth passing on.
+    /// Records what a node of the rival said at the time `said`. Returns whether to pass it on.
     pub fn note(
         &mut self,
         said: Time,
@@ -177,7 +178,8 @@ impl Rival {
             self.standing = Some(Claim { standing, said, spread: said, outranks: false });
             return true;
         };
-        // Its nodes may differ for a moment, so even a change is passed on only now and then.
+        // The rival's nodes may briefly disagree, so even a changed standing is passed on at a
+        // limited rate.
         let pause = if claim.standing == standing { RENEW_AFTER / 2 } else { 1 };
         let is_news = said > claim.spread + fail_after * pause;
         if claim.said < said {

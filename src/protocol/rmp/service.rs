@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::{Batch, Body, Entry, Packet, PacketId, Repeat};
 use crate::model::{Cursor, Qos, RingId, Seq};
 
-/// A client's stream of submissions. Once one of them is refused, so are all later ones, which
-/// keeps what is published a prefix of what was submitted.
+/// A client's stream of submissions. Once one submission is refused, so are all later ones. So the
+/// published messages are always a prefix of the submitted ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PublisherId(pub u64);
 
@@ -44,7 +44,7 @@ pub struct Receipt {
     pub first: Option<Seq>,
     /// Messages whose publish id was already in the log. Their seq is the original's.
     pub repeats: Vec<Repeat>,
-    /// The level reached, which is below the one asked for if the ring is smaller than a `k:N`.
+    /// The level reached. It is below the requested `k:N` if the ring has fewer than N members.
     pub qos: Qos,
 }
 
@@ -67,7 +67,7 @@ pub enum Refusal {
     /// The same publisher's earlier submission was refused.
     #[error("an earlier message of this stream was refused")]
     EarlierRefused,
-    /// The node stopped, or changed rings, first.
+    /// The node stopped, or changed rings, before it sent the messages.
     #[error("the node is stopping or restarting; retry")]
     Stopping,
 }
@@ -77,8 +77,8 @@ pub enum UnknownReason {
     /// The timeout passed. The node keeps offering the messages.
     #[error("not confirmed in time, and may still be published; retry with the same --id")]
     TimedOut,
-    /// The node stopped, changed rings, was forgotten by the ring, or caught up by a snapshot that
-    /// does not say where they are. It offers them no longer.
+    /// The node stopped, changed rings, was forgotten by the ring, or caught up by a snapshot,
+    /// which does not give the messages' seqs. The node no longer offers the messages.
     #[error("the node lost track of it, and it may have been published; retry with the same --id")]
     Abandoned,
 }
@@ -119,7 +119,7 @@ impl Delivery {
         }
     }
 
-    /// The id of that packet.
+    /// The id of the packet that holds the delivery's messages, if it has any.
     pub fn packet_id(&self) -> Option<PacketId> {
         match *self {
             Self::Entry { entry: Entry { body: Body::Packet { id, .. }, .. }, .. }

@@ -24,18 +24,18 @@ pub struct Settings {
     pub expect: Option<usize>,
     /// How long the token may be overdue before it is missed.
     pub fail_after: Duration,
-    /// How long a voter may be silent before a listener takes its place, and before it is dropped
-    /// though there is none.
+    /// How long a voter may be silent before a listener replaces it, and before it is dropped from
+    /// the roster even without a replacement.
     pub replace_after: Duration,
     pub forget_after: Duration,
     pub limits: Limits,
-    /// That of this release. The simulator lowers it, to stand in for an earlier one.
+    /// This release's feature level. The simulator lowers it, to imitate an earlier release.
     pub feature_level: FeatureLevel,
 }
 
 impl Settings {
-    /// How long an idle site keeps the token. A message that has to be ordered wakes it sooner, so
-    /// this only sets how soon an idle ring notices a failure.
+    /// How long an idle site keeps the token. A message that has to be ordered wakes the site
+    /// sooner, so the heartbeat only sets how soon an idle ring notices a failure.
     pub(super) fn heartbeat(&self) -> Duration {
         self.fail_after * 2
     }

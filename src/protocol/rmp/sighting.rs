@@ -1,8 +1,9 @@
 //! The latest sign that the ring has a quorum.
 //!
-//! A member that is cut off can still pass the token once, so an Ack alone shows nothing. A sighting
-//! takes the word of two members, and after a loss of the quorum that of a majority. A sighting that
-//! another node passes on keeps its time, so nodes cannot keep it alive by telling one another.
+//! A member that is cut off can still pass the token once, so a single Ack proves nothing. A
+//! sighting needs two members to have passed or taken the token, or a majority after the quorum was
+//! lost. A relayed sighting keeps its original time, so nodes cannot keep it alive by telling one
+//! another.
 
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ pub struct Sighting {
     /// Who has lately passed or taken the token, and when. The latest is first.
     witnesses: Vec<(NodeId, Time)>,
     seen: Option<Time>,
-    /// When the next one is due. There is none once the quorum has been lost.
+    /// When the next sighting is due, or `None` once the quorum has been lost.
     next_due: Option<Time>,
 }
 
@@ -26,7 +27,8 @@ impl Sighting {
         self.next_due
     }
 
-    /// A member has passed or taken the token. Returns the time of the sighting that this makes.
+    /// Notes that a member has passed or taken the token. Returns the time of the resulting
+    /// sighting, if there are enough witnesses.
     pub fn witness(&mut self, now: Time, member: NodeId, majority: usize) -> Option<Time> {
         self.witnesses.retain(|&(id, _)| id != member);
         self.witnesses.insert(0, (member, now));
@@ -36,7 +38,7 @@ impl Sighting {
         Some(seen)
     }
 
-    /// Whether a sighting is later than this one by more than `margin`.
+    /// Whether a sighting at `seen` is more than `margin` later than this node's.
     pub fn is_outdone_by(&self, seen: Time, margin: Duration) -> bool {
         self.seen.is_none_or(|own| seen > own + margin)
     }
@@ -45,7 +47,7 @@ impl Sighting {
         (self.seen, self.next_due) = (Some(seen), Some(seen + heartbeat));
     }
 
-    /// The quorum is lost, and what was heard before cannot bring it back.
+    /// Forgets the witnesses when the quorum is lost, so that old evidence cannot restore it.
     pub fn void(&mut self) {
         self.witnesses.clear();
         self.next_due = None;

@@ -16,7 +16,7 @@ use crate::model::Position;
 use crate::wire::proto::log as pb;
 pub use crate::wire::proto::log::{Record, RecordKey};
 
-/// The one section that the first level has. It is stored and sent inside RMP's own state.
+/// The only section at the first feature level, where it is stored and sent inside RMP's own state.
 pub const FIRST_SECTION: u32 = 1;
 
 /// What a record costs besides its key and value, roughly.
@@ -28,7 +28,8 @@ pub trait Section: Debug + Send + Sync {
     /// most a few MiB.
     fn records(&self, after: Option<&[u8]>) -> Box<dyn Iterator<Item = (Bytes, Bytes)> + '_>;
 
-    /// For [`FIRST_SECTION`]: all of it as one value, which is restored under the empty key.
+    /// For [`FIRST_SECTION`]: the whole section as one value, which is restored under the empty
+    /// key.
     fn whole(&self) -> Bytes {
         Bytes::new()
     }
@@ -48,7 +49,7 @@ pub struct Part {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Snapshot {
-    /// It is settled.
+    /// The last position that the snapshot covers, which is always settled.
     pub position: Position,
     pub level: FeatureLevel,
     /// An encoded `redy.log.State`.
@@ -83,7 +84,8 @@ impl Part {
 }
 
 impl Snapshot {
-    /// What comes before the parts: RMP's state, and at the first level all the rest too.
+    /// What comes before the parts: RMP's state and, at the first feature level, the application's
+    /// too.
     pub fn head(&self) -> Bytes {
         let first = self.sections.0.get(&FIRST_SECTION).filter(|_| !self.has_parts());
         let Some(first) = first else { return self.state.clone() };
@@ -98,7 +100,8 @@ impl Snapshot {
         self.level > FeatureLevel::FIRST
     }
 
-    /// The records that follow `after`, up to the one that makes them `max_bytes` together.
+    /// The records that follow `after`, ending with the record that brings their size to
+    /// `max_bytes`.
     pub fn part(&self, after: Option<&RecordKey>, max_bytes: usize) -> Part {
         let mut part = Part { records: Vec::new(), is_first: after.is_none(), is_last: true };
         let mut bytes = 0;

@@ -80,8 +80,9 @@ impl State {
         }
     }
 
-    /// A ring may have been recovered from a node that had missed a rise, and then rises again. That
-    /// second rise counts on every node, also on one that has replayed the first from old entries.
+    /// Applies a rise of the feature level. A ring that was recovered from a node that had missed a
+    /// rise goes through that rise again. The second rise counts on every node, even on a node that
+    /// has replayed the first rise from old entries.
     fn raise(&mut self, level: FeatureLevel, seq: Seq) {
         let rise = Rise { level, seq }.capped(self.ceiling);
         let is_again = self.recovered > self.rise.seq && rise.level == level;
@@ -96,8 +97,9 @@ impl State {
         if !is_new || self.senders.len() <= MAX_SENDERS {
             return;
         }
-        // At the first level all senders share the room. An outbox outlives any number of runs of its
-        // node, so those go first, and enough outboxes leave them none. Later each kind has its own.
+        // At the first feature level, all senders share one limit. An outbox outlives any number of
+        // runs of its node, so the streams of runs are evicted first, and enough outboxes leave
+        // them no room. At later levels, each of the two kinds has its own limit.
         let is_shared = self.rise.level == FeatureLevel::FIRST;
         let competes = |sender: &Sender| is_shared || sender.is_outbox() == id.sender.is_outbox();
         let rivals = self.senders.iter().filter(|(sender, _)| competes(sender));
@@ -152,8 +154,8 @@ impl State {
         id.counter <= self.counter(id.sender)
     }
 
-    /// Whether a stream that was opened at `opened` may have been dropped from the table. Its
-    /// packets could then be duplicates, so none is ever ordered again.
+    /// Whether a stream that was opened at `opened` may have been dropped from the table of
+    /// senders. Its packets could then be duplicates, so no more of them are ever ordered.
     pub fn has_forgotten(&self, sender: Sender, opened: Seq) -> bool {
         !sender.is_outbox() && opened < self.forgotten && !self.senders.contains_key(&sender)
     }
@@ -194,7 +196,8 @@ impl State {
         }
     }
 
-    /// Encodes it for a node that will have the state of no more than this `rise`.
+    /// Encodes the state with `rise` in place of its own, since the receiver may have a lower
+    /// level.
     pub fn encode(&self, rise: Rise) -> Bytes {
         let sender = |(&sender, last): (&Sender, &LastOrdered)| pb::state::Sender {
             id: PacketId { sender, counter: last.counter }.into(),

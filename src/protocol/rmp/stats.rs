@@ -7,7 +7,7 @@ use super::Packet;
 /// Counts since the site started.
 #[derive(Clone, Debug, Default)]
 pub struct Stats {
-    /// Messages.
+    /// Messages published, and delivered, at each level.
     pub published: ByLevel,
     pub delivered: ByLevel,
     pub acks_sent: u64,

@@ -12,7 +12,7 @@ use crate::model::{Seq, Time};
 use crate::protocol::{Context, doubled};
 use crate::wire::proto::rmp as pb;
 
-/// How often the token may pass without ordering a packet, before that counts as lost.
+/// How many times the token may pass without ordering a packet, before the packet counts as lost.
 const PASSES_UNTIL_LOST: u32 = 3;
 
 #[derive(Clone, Debug)]
@@ -33,10 +33,11 @@ pub struct Stream {
     window: Window,
     /// What pacing has added to the window, for a packet that is larger than it.
     paced: u64,
-    /// Since when the token has been awaited, and how often it has come without the oldest packet.
+    /// When the current pass of the token began, and how many passes have left the oldest packet
+    /// unordered.
     pass_began: Time,
     passed_over: u32,
-    /// When the wait for the next Ack began, and how often it has run out.
+    /// When the wait for the next Ack began, and how many times in a row the wait has timed out.
     waiting_since: Time,
     timeouts: u32,
     round_trip: RoundTrip,
@@ -45,9 +46,9 @@ pub struct Stream {
 #[derive(Clone, Debug)]
 struct Held {
     packet: Arc<Packet>,
-    /// The weight of all packets before it.
+    /// The total weight of all earlier packets.
     start: u64,
-    /// When it was sent, unless that was more than once.
+    /// When the packet was sent, or `None` if it may have been sent more than once.
     sent: Option<Time>,
 }
 
@@ -73,13 +74,13 @@ pub struct Transmission {
     pub packet: Arc<Packet>,
     pub range: Range<usize>,
     pub oldest: bool,
-    /// How often in a row the sender has waited in vain.
+    /// How many times in a row the sender has timed out.
     pub timeouts: u32,
     /// Only the packet's end, sent so that receivers notice what they lack.
     pub probe: bool,
 }
 
-/// How patient a sender is.
+/// A sender's timeouts.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
     /// One pass of the token.
@@ -174,7 +175,7 @@ impl Stream {
         }
     }
 
-    /// Takes note of the last counters that the log has, and has settled.
+    /// Takes the stream's last counter in the log, and its last settled counter.
     pub fn observe(&mut self, now: Time, ordered: u64, settled: u64) {
         let ordered = ordered.clamp(self.released(), self.released() + self.held.len() as u64);
         if ordered > self.ordered {
@@ -204,7 +205,8 @@ impl Stream {
         (self.cursor, self.passed_over, self.paced) = ((self.ordered + 1, 0), 0, 0);
     }
 
-    /// The token has moved. A `parked` one is slow on purpose, but still orders what it finds.
+    /// Notes that the token has moved. A `parked` token is slow on purpose, so its pass does not
+    /// shrink the window. It still orders any waiting packets, so the pass counts towards a loss.
     pub fn note_pass(&mut self, now: Time, parked: bool, fail_after: Duration) {
         let began = std::mem::replace(&mut self.pass_began, now);
         let in_flight = self.in_flight();
@@ -218,14 +220,16 @@ impl Stream {
         }
     }
 
-    /// Lets more go of a packet that is larger than the window, after its first `sent` bytes.
+    /// Allows the next instalment of a packet that is larger than the window, after its first
+    /// `sent` bytes.
     fn allow_instalment(&mut self, sent: usize) {
         self.paced = sent as u64;
         self.window.grow(self.window.size());
     }
 
-    /// Some site lacks `ranges` of a packet. A full queue drops much of one at once. Less is noise on
-    /// the link, which sending less would not cure.
+    /// Notes that some site lacks `ranges` of a packet. Only a large loss shrinks the window, since
+    /// an overflowing queue drops much of a packet at once. A small loss is noise on the link,
+    /// which sending less would not cure.
     pub fn note_loss(&mut self, now: Time, id: PacketId, ranges: &[pb::Range]) {
         let lost: u64 = ranges.iter().map(|it| u64::from(it.end.saturating_sub(it.start))).sum();
         if self.packet(id).is_some_and(|packet| lost >= packet.encoded().len() as u64 / 6) {

@@ -18,18 +18,20 @@ const MAX_EARLY: usize = 4096;
 
 #[derive(Clone, Debug)]
 pub struct Subscription {
-    /// The last thing delivered. The default epoch stands for one that is not known.
+    /// The last position delivered. The default epoch means that the epoch is not known.
     cursor: Cursor,
-    /// It starts from now, and the node has yet to learn how far the ring is.
+    /// The subscription starts from now, and the node has yet to learn how far the ring has
+    /// settled.
     awaits_ring: bool,
-    /// The run of the node whose arrivals are counted, and how many have been looked at.
+    /// The run of the node that `arrivals` refers to, and how many of its arrivals have been
+    /// examined.
     boot: u64,
     arrivals: u64,
-    /// Packets that were delivered on arrival, and must not be again from the log.
+    /// Packets that were delivered on arrival, and must not be delivered again from the log.
     early: BTreeSet<PacketId>,
-    /// Those that the last read took out of `early`, in case that read is taken back.
+    /// The packets that the last read removed from `early`, kept in case that read is taken back.
     passed: Vec<PacketId>,
-    /// The last read left nothing to be had.
+    /// The last read returned everything that was available.
     is_caught_up: bool,
 }
 
@@ -129,7 +131,7 @@ impl Subscription {
         } else if state.knows_epoch(epoch) {
             state.start_of_epoch_after(epoch).filter(|&start| start <= to.min(delivered.seq))?
         } else if feed.up_to_date && (self.cursor.ring != feed.ring || epoch < delivered.epoch) {
-            // Another ring's history, of which none can be relied on.
+            // The cursor is from another ring's history, so everything delivered is retracted.
             Seq(1)
         } else {
             return None;
@@ -144,7 +146,7 @@ impl Subscription {
         let Some(end) = feed.holdings.missing_through(from) else {
             return Read::Stored { from, through };
         };
-        // What peers may still have is worth waiting for.
+        // Report no gap for entries that the backfill may still get from peers.
         let is_awaited = feed.backfill.awaits(&(from.max(trimmed.next())..=end.min(through)));
         let to = through.min(if is_awaited { trimmed } else { end });
         if to < from {
@@ -169,7 +171,8 @@ impl Subscription {
         self.read_arrivals(feed, deliveries);
     }
 
-    /// For a subscriber that has all that the log has delivered.
+    /// Adds the packets that are delivered on arrival. Call it only once the subscriber has all
+    /// that the log has delivered.
     fn read_arrivals(&mut self, feed: &Feed, deliveries: &mut Vec<Delivery>) {
         if self.boot != feed.boot {
             (self.boot, self.arrivals) = (feed.boot, 0);

@@ -45,7 +45,8 @@ impl Tally {
         self.votes.insert(vote.from.id, vote);
     }
 
-    /// The highest log. Among equals, that of a voter with good links that hears the most.
+    /// The vote with the highest log. Ties go to a voter with good links, that hears the most
+    /// others.
     pub fn highest(&self) -> Option<&Vote> {
         self.votes.values().max_by_key(|vote| {
             (vote.last, vote.roster.contains(&vote.from.id), !vote.unfit, self.links(vote))
@@ -57,13 +58,14 @@ impl Tally {
         heard.filter(|other| vote.talks_with(other)).count()
     }
 
-    /// Leaves out the logs of as many of the latest epochs as a majority can do without.
+    /// Decides the election, and ignores the votes from as many of the latest epochs as a majority
+    /// can do without.
     ///
     /// Such an epoch was never committed. Its winner may have entries that the others cannot get,
-    /// and would win and fail again. To leave a vote out is as safe as to lose it on the way.
+    /// and would win and fail again. Ignoring a vote is safe, since the network could have lost it.
     ///
-    /// No log wins that ends before `committed`. Only nodes that adopted a ring under release 0.1.0
-    /// could make one win: they kept their ids, and an old roster may name them as its majority.
+    /// A log that ends before `committed` never wins. Only nodes that adopted a ring under release
+    /// 0.1.0 could elect such a log: they kept their ids, and may form a majority of an old roster.
     pub fn verdict(&self, committed: Seq, rng: &mut Rng) -> Option<Verdict> {
         let epochs: BTreeSet<_> = self.votes.values().map(|vote| vote.last.epoch).collect();
         epochs.into_iter().find_map(|latest| {
@@ -82,8 +84,8 @@ impl Tally {
         if candidates.len() < majority {
             return None;
         }
-        // A site that is far behind would hold the token while it catches up. One that has nothing
-        // of the last epoch may well be what stopped it.
+        // Prefer sites that keep up. A site that is far behind would hold the token while it
+        // catches up, and a site with no entry of the last epoch may well be why that epoch failed.
         let lags = |vote: &Vote| {
             vote.last.seq.next() < winner.recent || vote.last.epoch < winner.last.epoch
         };

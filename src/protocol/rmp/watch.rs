@@ -21,7 +21,8 @@ impl Watch {
         *self = Self { seen: Some(now), parked, wanted: None };
     }
 
-    /// The token has not moved, but its holder is alive. Parking does not cancel a request for it.
+    /// Notes that the token's holder is alive, though the token has not moved. Parking the token
+    /// does not cancel a request for it.
     pub fn saw_holder(&mut self, now: Time, parked: bool) {
         *self = Self { seen: Some(now), parked, wanted: self.wanted.filter(|_| parked) };
     }

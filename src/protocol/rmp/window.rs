@@ -11,19 +11,21 @@ const KIB: u64 = 1024;
 const MIN: u64 = 4 * KIB;
 const FIRST: u64 = 8 * KIB;
 const MAX: u64 = 512 * KIB;
-/// The most that it grows by for each window that gets through.
+/// The most that the window grows for each window's worth of bytes that gets through.
 const STEP: u64 = 16 * KIB;
-/// The ceiling after a pass that took all of `fail_after`. One of a tenth allows ten times as much.
+/// The window's ceiling after a pass of the token that took all of `fail_after`. A pass that takes
+/// a tenth of that time allows ten times as much.
 const SCALE: u128 = 2 * KIB as u128;
-/// Loss that goes on at this size is the link's doing, and not a queue's.
+/// Loss never shrinks the window below this. Loss that persists at this size comes from the link,
+/// and not from a full queue.
 const MIN_AFTER_LOSS: u64 = 32 * KIB;
-/// Above the usual size of a packet, which is then not sent in instalments.
+/// Larger than the usual packet, so that such a packet need not be sent in instalments.
 const MAX_BURST: u64 = 64 * KIB;
 
 #[derive(Clone, Debug)]
 pub struct Window {
     size: u64,
-    /// What the latest pass allows.
+    /// The largest size that the latest pass of the token allows.
     ceiling: u64,
     shrunk: Time,
 }
@@ -44,22 +46,24 @@ impl Window {
         (2 * self.size).min(MAX_BURST)
     }
 
-    /// The window was in use, and so many bytes have got through.
+    /// Grows the window, after `bytes` have got through while it was in use.
     pub fn grow(&mut self, bytes: u64) {
         let gain = bytes * STEP.min(self.size / 2) / self.size;
         self.size = (self.size + gain).min(self.ceiling).max(self.size);
     }
 
-    /// The slower the pass, the lower the ceiling. So competing senders end up with the same window,
-    /// and the token stays well within `fail_after` as long as the link carries [`MIN`] for each of
-    /// them in that time. No window gets smaller.
+    /// Sets the ceiling from a pass of the token: the slower the pass, the lower the ceiling. So
+    /// competing senders end up with the same window. The token stays well within `fail_after` as
+    /// long as the link carries [`MIN`] bytes for each sender in that time. No window shrinks below
+    /// [`MIN`].
     pub fn note_pass(&mut self, took: Duration, fail_after: Duration) {
         let ceiling = SCALE * fail_after.as_nanos() / took.as_nanos().max(1);
         self.ceiling = u64::try_from(ceiling).unwrap_or(MAX).clamp(MIN, MAX);
         self.size = self.ceiling.clamp(self.size / 2, self.size);
     }
 
-    /// Shrinks, unless it did so too lately for that to have had an effect.
+    /// Shrinks the window, at most once a round trip, since a change takes that long to have an
+    /// effect.
     pub fn note_loss(&mut self, now: Time, round_trip: Duration) {
         if now.since(self.shrunk) > round_trip {
             self.size = (self.size * 3 / 4).max(MIN_AFTER_LOSS).min(self.size);

@@ -1,7 +1,7 @@
 //! Fills the holes in a log from peers, newest first, while the node takes its usual part.
 //!
-//! A round asks each peer in turn for all that it has of what is missing. What no one had is asked
-//! for again later, ever more seldom, since a node that has it may be off.
+//! A round asks each peer in turn for all the missing entries that the peer has. Entries that no
+//! peer had are asked for again at growing intervals, since a node that has them may be off.
 
 use std::time::Duration;
 
@@ -29,18 +29,19 @@ const LONGEST_PAUSE: u32 = 1000;
 pub struct Backfill {
     round: Option<Round>,
     next_round: Retry,
-    /// The holes that a whole round has left.
+    /// The holes that the last complete round asked every peer about. What remains of them is no
+    /// longer expected.
     abandoned: Vec<Span>,
     round_trip: RoundTrip,
 }
 
 #[derive(Clone, Debug)]
 struct Round {
-    /// The holes at its start. Every peer is asked about these.
+    /// The holes when the round began. Every peer is asked about these.
     holes: Vec<Span>,
-    /// Those that may have more, the last of which is being asked.
+    /// The peers that may have more entries. The last in the list is being asked.
     peers: Vec<NodeId>,
-    /// Whether that one has given anything.
+    /// Whether the peer that is being asked has supplied any entries.
     has_given: bool,
     stage: Stage,
 }
@@ -52,7 +53,8 @@ enum Stage {
         download: Download,
         began: Time,
     },
-    /// Entries from `first` on are in this job. The round then rests, to leave the link to others.
+    /// The disk `job` is storing the entries from `first` on. The round also pauses until
+    /// `rest_ends`, to leave the link to other traffic.
     Storing {
         job: u64,
         first: Seq,
@@ -103,7 +105,7 @@ impl Backfill {
             Step::Begin => Kind::Recall(recall(&holes)),
             Step::More(more) => Kind::More(pb::More { recalled: true, ..more }),
             Step::GiveUp => {
-                // One that has been of use gets another turn, after the others.
+                // A peer that has supplied entries gets another turn, after the others.
                 let again = round.has_given.then_some(peer);
                 round.next_peer();
                 round.peers.splice(..0, again);
@@ -137,7 +139,7 @@ impl Backfill {
         round.stage = Stage::Storing { job: journal.issued(), first, rest_ends };
     }
 
-    /// Whether some of what is missing may yet come, or is coming.
+    /// Whether missing entries are arriving, or are still expected.
     pub fn is_busy(&self, log: &Log, journal: &Journal) -> bool {
         self.round.as_ref().is_some_and(|round| round.has_given)
             || lacks(log, journal).iter().any(|hole| self.awaits(hole))
@@ -164,14 +166,14 @@ impl Round {
             return;
         }
         (self.has_given, self.stage) = (true, Stage::Next);
-        // The disk did not take them, and would not from another peer either.
+        // The disk did not store the entries, so fetching them from another peer would not help.
         if journal.holdings().holes().any(|hole| hole.contains(&first)) {
             self.peers.clear();
         }
     }
 }
 
-/// The holes among the settled entries, oldest first. The others are all in memory.
+/// The holes among the settled entries, oldest first. Unsettled entries are all in memory.
 fn lacks(log: &Log, journal: &Journal) -> Vec<Span> {
     let settled = Seq(0)..=log.settled().seq;
     let holes = journal.holdings().holes().map(|hole| overlap(&hole, &settled));
@@ -183,7 +185,7 @@ fn recall(holes: &[Span]) -> pb::Recall {
     pb::Recall { lacks: holes.iter().rev().take(MAX_LACKS).map(span).collect() }
 }
 
-/// The first entries of a batch, as far as they follow one another in one hole of this log.
+/// The longest prefix of a batch whose entries are consecutive and fit one hole of this log.
 fn fitting(batch: pb::CatchUpBatch, log: &Log, holes: &[Span]) -> Vec<Entry> {
     let mut entries = Vec::<Entry>::new();
     for entry in batch.entries.into_iter().map_while(|entry| Entry::from_proto(entry).ok()) {

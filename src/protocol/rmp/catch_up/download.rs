@@ -17,7 +17,8 @@ pub const WINDOW: usize = 96 * 1024;
 /// Room for a batch that ends in the largest entry or record, and for a snapshot of the first level.
 const MAX_BATCH: usize = 16 << 20;
 
-/// After this many requests without an answer, the batch is given up, and then the peer.
+/// After this many unanswered requests, the download gives up the batch, and the peer,
+/// respectively.
 const BATCH_ATTEMPTS: u32 = 4;
 const PEER_ATTEMPTS: u32 = 7;
 
@@ -33,7 +34,8 @@ pub struct Download {
 struct Incoming {
     id: u64,
     parts: Assembly,
-    /// Where the last request ends. When that byte arrives, the rest has come or is lost.
+    /// The end of the bytes last requested. Once the last of them arrives, the earlier ones have
+    /// arrived or are lost.
     expected: usize,
 }
 
@@ -62,7 +64,8 @@ impl Download {
         self.asked.is_some()
     }
 
-    /// `round_trip` is from a request to its first answer. The peer gets at least `patience`.
+    /// Returns the next step, if one is due. `round_trip` is the time from a request to its first
+    /// answer. The peer has at least `patience` to answer.
     pub fn poll(
         &mut self,
         cx: &mut Context,
@@ -72,7 +75,7 @@ impl Download {
         if !self.retry.fire(cx, round_trip.timeout(), patience) {
             return None;
         }
-        // A link may hold the large answers for far longer than the small requests.
+        // Counting attempts is not enough: a link may delay large answers far longer than requests.
         let is_overdue = cx.now.since(*self.asked.get_or_insert(cx.now)) >= patience;
         if is_overdue && self.retry.attempts() > PEER_ATTEMPTS {
             cx.wake_at(cx.now);

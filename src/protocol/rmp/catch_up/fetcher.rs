@@ -21,7 +21,7 @@ pub struct Fetcher {
     fetch: Option<Fetch>,
     /// From a request to its first answer. The peer may be far away, or have a slow disk.
     round_trip: RoundTrip,
-    /// A fetch has brought all that its peer had.
+    /// Whether a fetch has reached the end of the peer's log.
     reached_end: bool,
     /// What has arrived of a snapshot, and waits for the application.
     parts: VecDeque<Part>,
@@ -30,7 +30,8 @@ pub struct Fetcher {
 #[derive(Clone, Debug)]
 struct Fetch {
     download: Download,
-    /// How far the peer's log is known to agree, if that is short of this one's head.
+    /// How far the peer's log is known to agree with this node's, if that is short of this log's
+    /// head.
     agreed: Option<Position>,
     /// The peer is to send a snapshot even if it has the entries.
     wants_state: bool,
@@ -41,9 +42,9 @@ struct Fetch {
 #[derive(Clone, Debug)]
 struct Incoming {
     state: State,
-    /// The latest batch of it, without its records.
+    /// The snapshot's latest batch, without the records.
     header: pb::CatchUpBatch,
-    /// The last record so far, unless all have arrived.
+    /// The key of the last record so far, or `None` once all records have arrived.
     resume_after: Option<RecordKey>,
     stalls: u32,
 }
@@ -52,7 +53,7 @@ struct Incoming {
 pub enum Fetched {
     Nothing,
     Headway,
-    /// Entries, or the beginning of a snapshot. The fetch ends unless it is told to go on.
+    /// Entries, or the beginning of a snapshot. The fetch ends unless the caller continues it.
     Batch {
         batch: Box<pb::CatchUpBatch>,
         wanted_state: bool,
@@ -79,7 +80,8 @@ impl Fetcher {
         self.fetch.as_ref().is_some_and(|fetch| fetch.wants_state || fetch.snapshot.is_some())
     }
 
-    /// Whether a snapshot is arriving that is to replace the state of entries which the log has.
+    /// Whether a snapshot is arriving to replace an incomplete state, while the log keeps its
+    /// entries.
     pub fn is_replacing_state(&self) -> bool {
         self.fetch.as_ref().is_some_and(|fetch| fetch.wants_state && fetch.snapshot.is_some())
     }
@@ -103,8 +105,8 @@ impl Fetcher {
         self.fetch = None;
     }
 
-    /// Gives up a peer that owes an answer, so that the next fetch can ask another at once. A
-    /// snapshot that the log cannot do without is worth waiting for.
+    /// Gives up a peer that owes an answer, so that the next fetch can ask another peer at once.
+    /// The exception is a peer that is partway through sending a snapshot that the log needs.
     pub fn drop_silent_peer(&mut self) {
         let is_needed = |fetch: &Fetch| fetch.snapshot.is_some() && !fetch.wants_state;
         self.fetch.take_if(|fetch| fetch.download.is_waiting() && !is_needed(fetch));
@@ -182,8 +184,8 @@ impl Fetcher {
         }
     }
 
-    /// Goes on to fetch the snapshot that `batch` begins. Its head has held `state`, and perhaps the
-    /// record `inline`.
+    /// Continues with the rest of the snapshot that `batch` begins. `state` and `inline` were
+    /// decoded from the snapshot's head.
     pub fn receive_snapshot(
         &mut self,
         (peer, mut batch): (NodeId, pb::CatchUpBatch),
@@ -193,7 +195,7 @@ impl Fetcher {
         batch.records.splice(..0, inline);
         let (header, resume_after, stalls) = Default::default();
         let mut snapshot = Incoming { state, header, resume_after, stalls };
-        // Parts of an earlier snapshot would pass for the end of this one.
+        // Drop any parts of an earlier snapshot, which would be mistaken for the end of this one.
         self.parts = [snapshot.take(batch, true)].into();
         self.fetch = Some(Fetch { wants_state, snapshot: Some(snapshot), ..Fetch::new(peer) });
     }
@@ -202,8 +204,8 @@ impl Fetcher {
         self.parts.pop_front().filter(|_| self.is_receiving_snapshot())
     }
 
-    /// Ends the fetch of a snapshot whose last part has been polled. Returns the peer, what it last
-    /// said of its log, and RMP's own state.
+    /// Ends the fetch of a snapshot whose last part has been polled. Returns the peer, the header
+    /// of the peer's last batch, and RMP's own state.
     pub fn finish_snapshot(&mut self) -> Option<(NodeId, pb::CatchUpBatch, State)> {
         let Fetch { download, snapshot, .. } = self.fetch.take()?;
         snapshot.map(|Incoming { header, state, .. }| (download.peer, header, state))

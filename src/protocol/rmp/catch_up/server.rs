@@ -17,12 +17,12 @@ use crate::protocol::rmp::log::Log;
 use crate::protocol::rmp::{Entry, FeatureLevel, Holdings, Sections, Snapshot};
 use crate::wire::proto::{log, rmp as pb};
 
-/// Bounds the batches that are kept.
+/// The most bytes of batches that are kept for peers.
 const MAX_BYTES: usize = 8 << 20;
 /// How many reads of the disk, and how many snapshots of several parts, are served at a time.
 const MAX_READS: usize = 8;
 const MAX_SNAPSHOTS: usize = 8;
-/// How long a batch, and a snapshot, is kept for a peer that asks for nothing of it.
+/// How long a batch, and a snapshot, is kept after the peer last asked for any of it.
 const BATCH_LASTS: Duration = Duration::from_secs(5);
 const SNAPSHOT_LASTS: Duration = Duration::from_secs(20);
 const IN_USE_FOR: Duration = Duration::from_millis(50);
@@ -31,7 +31,7 @@ const IN_USE_FOR: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReadId {
     peer: NodeId,
-    /// It answers a Recall. A peer may be fetching the latest entries at the same time.
+    /// Whether the read answers a Recall. A peer may have a Recall and a Fetch under way at once.
     recalled: bool,
 }
 
@@ -54,7 +54,7 @@ pub struct Server {
     /// Each peer's latest batch, kept so that it can ask for the rest and for what was lost.
     kept: BTreeMap<ReadId, Kept>,
     reading: BTreeMap<ReadId, Request>,
-    /// Peers that wait for the application to give a snapshot, with the level that each has.
+    /// Peers that wait for the application to give a snapshot, with each peer's feature level.
     awaiting: BTreeMap<NodeId, (Request, FeatureLevel)>,
     /// The snapshots that peers are part of the way through, and when each was last asked for.
     snapshots: BTreeMap<NodeId, (Snapshot, Time)>,
@@ -72,7 +72,7 @@ struct Kept {
 #[derive(Clone, Copy, Debug)]
 struct Request {
     reader: ReadId,
-    /// The id of the batch that answers it, and the position that this follows.
+    /// The id of the batch that answers the request, and the position that the batch follows.
     id: u64,
     previous: Position,
     arrived: Time,
@@ -102,7 +102,8 @@ impl Server {
         self.snapshots.retain(|_, (_, used)| now.since(*used) < SNAPSHOT_LASTS);
     }
 
-    /// The bytes that others are being served. More than a share would only push one of them out.
+    /// The size of the batches that other readers are downloading now. If they fill much of
+    /// [`MAX_BYTES`], a new batch would only evict one of them.
     fn in_use(&self, now: Time, reader: ReadId) -> usize {
         let others = self.kept.iter().filter(|(id, _)| **id != reader).map(|(_, kept)| kept);
         others.filter(|it| now.since(it.used) < IN_USE_FOR).map(|it| it.bytes.len()).sum()
@@ -122,11 +123,12 @@ impl Server {
         let request = Request::new(cx, reader);
         let (after, settled) = (Position::from(fetch.after), Position::from(fetch.settled));
         let is_held = |from| from >= log.recent() || holdings.missing_through(from).is_none();
-        // A snapshot is of use only with the entries that follow it. As long as it is, a repeated
-        // request gets the same one, or a slow link might never see the end of any.
+        // A snapshot is useful only while this node has the entries that follow it. As long as it
+        // does, a repeated request gets the same snapshot. Otherwise a peer on a slow link might
+        // never finish downloading one.
         let snapshot = self.snapshots.remove(&peer).map(|(snapshot, _)| snapshot);
         if let Some(snapshot) = snapshot.filter(|it| is_held(it.position.seq.next()))
-            // The peer may have been put back to an earlier release since it began this one.
+            // The peer may have been downgraded since it began to fetch this snapshot.
             && snapshot.level <= level
             && (fetch.resume.is_some() || snapshot.position.seq >= settled.seq)
             && (fetch.wants_state || snapshot.position.seq > settled.seq)
@@ -134,7 +136,7 @@ impl Server {
             let resume = fetch.resume.filter(|it| it.position == snapshot.position.into());
             return self.send_part(log, request, snapshot, resume);
         }
-        // What both nodes have settled is the same, even if it is too old to be compared.
+        // Entries that both nodes have settled are identical, even if they are too old to compare.
         let is_shared = settled.seq <= log.settled().seq || log.contains(settled);
         let is_ahead = after < log.head() || settled.seq < log.settled().seq;
         let previous = match log.contains(after) {
@@ -171,7 +173,7 @@ impl Server {
 
     fn await_snapshot(&mut self, log: &Log, request: Request, level: FeatureLevel) {
         let peer = request.reader.peer;
-        // A peer that gets no answer asks another.
+        // With no room the request is ignored, and the peer then asks another node.
         let has_room = self.snapshots.len() + self.awaiting.len() < MAX_SNAPSHOTS;
         if !log.is_empty() && (has_room || log.list().is_voter(peer)) {
             self.awaiting.insert(peer, (request, level));
@@ -182,7 +184,8 @@ impl Server {
         !self.awaiting.is_empty()
     }
 
-    /// The application's state is `sections`, as of the log's settled mark.
+    /// Starts a snapshot for each waiting peer. `sections` is the application's state as of the
+    /// log's settled mark.
     pub fn handle_sections(&mut self, log: &Log, sections: &Sections) {
         for (request, level) in std::mem::take(&mut self.awaiting).into_values() {
             self.send_part(log, request, log.snapshot(sections.clone(), level), None);
@@ -206,7 +209,7 @@ impl Server {
             ..pb::CatchUpBatch::default()
         };
         self.send_batch(log, Request { previous: snapshot.position, ..request }, batch);
-        // It is kept after the last of several parts too, since that one may be lost.
+        // A snapshot of several parts is kept even after its last part, which may be lost.
         if !(part.is_first && part.is_last) {
             self.snapshots.insert(request.reader.peer, (snapshot, request.arrived));
         }
@@ -219,7 +222,8 @@ impl Server {
         peer: NodeId,
         recall: &pb::Recall,
     ) {
-        // Old entries can wait, so they leave room for nodes that are catching up.
+        // Backfill can wait, so it gets lower limits, which leave room for nodes that are catching
+        // up.
         let reader = ReadId { peer, recalled: true };
         let reads = self.reading.keys().filter(|it| it.recalled).count();
         if self.in_use(cx.now, reader) > MAX_BYTES / 4 || reads >= MAX_READS / 2 {
@@ -293,8 +297,9 @@ impl Server {
     }
 }
 
-/// Whether a peer of this `level` might make another state of the entries after `previous` than this
-/// node has. They may hold a rise that the node from which the ring was recovered had missed.
+/// Whether a peer of this `level` might compute a different state from this node's, if it replayed
+/// the entries after `previous`. Those entries may include a rise of the feature level that was
+/// missed by the node from which the ring was recovered.
 fn may_mislead(log: &Log, previous: Position, level: FeatureLevel) -> bool {
     let state = log.settled_state();
     let rose_before = state.rise.level > FeatureLevel::FIRST && state.rise.seq < state.recovered;

@@ -1,7 +1,8 @@
 //! Takes submissions from this node's clients, and tells them the outcome.
 //!
-//! A submission becomes a packet only when it can be sent at once. Until then it can still be
-//! refused with certainty. From then on the ring needs it, to keep the sender's order (rule 8).
+//! A submission becomes a packet only when it can be sent at once. Until then it can be refused,
+//! with the certainty that it was not published. Once it is a packet it cannot be withdrawn,
+//! because the ring orders a sender's packets without gaps (rule 8).
 
 mod outcomes;
 #[cfg(test)]
@@ -36,7 +37,7 @@ pub struct Publishing {
     me: Member,
     tickets: u64,
     outcomes: Outcomes,
-    /// No waiter's deadline is earlier.
+    /// A lower bound on the deadlines of all waiters.
     next_deadline: Option<Time>,
     had_quorum: bool,
     published: ByLevel,
@@ -175,8 +176,9 @@ impl Publishing {
             stream.observe(cx.now, latest.counter(stream.sender), settled.counter(stream.sender));
         }
         if let Some(stream) = &self.stream {
-            // A packet that is released with its waiter still here was skipped by a snapshot, which
-            // does not say at which seq. And a stream that the ring has forgotten can never go on.
+            // If a released packet still has a waiter, the log skipped the packet by a snapshot, so
+            // its seq is unknown. If the ring has forgotten the stream, no more of its packets will
+            // be ordered. In both cases the waiters are told that the outcome is unknown.
             let is_forgotten = settled.has_forgotten(stream.sender, stream.opened);
             let lost_through = if is_forgotten { u64::MAX } else { stream.released() };
             let lost = self.sent.extract_if(..=lost_through, |_, _| true);
@@ -218,7 +220,7 @@ impl Publishing {
         Some(burst)
     }
 
-    /// What is to be sent for the ring to order. Without a `quorum`, that is nothing.
+    /// The transmissions that are due, for the ring to order. There are none without a `quorum`.
     pub fn poll_ordered(
         &mut self,
         cx: &mut Context,
@@ -233,7 +235,8 @@ impl Publishing {
             self.outbox.allow_sending(cx, patience);
             self.fill_stream(cx, settled);
             due.extend(self.streams_mut().flat_map(|stream| stream.poll(cx, timing)));
-            // A node that orders its own packets has room for more as soon as it has done so.
+            // The token site is about to order these packets itself, which frees the window for
+            // more.
             if holds_token && !due.is_empty() && self.has_backlog() {
                 cx.wake_at(cx.now);
             }
@@ -289,14 +292,14 @@ impl Publishing {
         self.next_deadline.inspect(|&deadline| cx.wake_at(deadline));
     }
 
-    /// The entry has been appended, which is all that two of the levels wait for.
+    /// Confirms a `Reliable` or `Source` entry, since those levels wait only for the append.
     pub fn note_ordered(&mut self, entry: &Entry) {
         if let Some(qos @ (Qos::Reliable | Qos::Source)) = entry.packet().map(|packet| packet.qos) {
             self.confirm(entry, qos);
         }
     }
 
-    /// Tells the publisher that the entry has reached `qos`, if one on this node still waits for it.
+    /// Tells the entry's publisher, if it is on this node and still waits, that `qos` is reached.
     pub fn confirm(&mut self, entry: &Entry, qos: Qos) {
         if let Body::Packet { id, repeats, .. } = &entry.body
             && self.stream.as_ref().is_some_and(|stream| stream.sender == id.sender)

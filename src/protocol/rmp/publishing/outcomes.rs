@@ -16,7 +16,8 @@ pub struct Waiter {
 #[derive(Clone, Debug, Default)]
 pub struct Outcomes {
     ready: VecDeque<(Ticket, Outcome)>,
-    /// These publishers have had a failure. A later message of theirs would leave a hole before it.
+    /// Publishers that have had a submission refused or abandoned. Their later submissions are
+    /// refused, since publishing those would leave a gap in the publisher's messages.
     barred: BTreeSet<PublisherId>,
 }
 
@@ -25,7 +26,8 @@ impl Outcomes {
         self.ready.pop_front()
     }
 
-    /// Refuses the submission if its publisher is barred, and returns whether it may go on.
+    /// Refuses the submission if its publisher is barred. Returns whether the submission may
+    /// proceed.
     pub fn admit(&mut self, waiter: Waiter) -> bool {
         let is_barred = self.barred.contains(&waiter.publisher);
         if is_barred {

@@ -36,7 +36,7 @@ impl Pacer {
         self.waiting.push_back((waiter, id, Arc::new(packet)));
     }
 
-    /// What may be sent now, with the packet's waiter if this is the end of it.
+    /// The bytes that may be sent now, with the packet's waiter if they are the packet's last.
     pub fn poll(&mut self, cx: &mut Context) -> Option<(Burst, Option<Waiter>)> {
         let (_, id, packet) = self.waiting.front()?.clone();
         if cx.now >= self.burst_began + PAUSE {

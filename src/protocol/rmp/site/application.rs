@@ -1,7 +1,8 @@
-//! What the application on top of the log has to do with a site.
+//! The interface between a site and the application on top of the log.
 //!
-//! Before each [`drive`](Rmp::drive) it takes the parts of a snapshot that have arrived. After each
-//! it applies the settled entries, and then gives its state if that is wanted.
+//! Before each [`drive`](Rmp::drive), the application takes the parts of a snapshot that have
+//! arrived. After each, it applies the settled entries, and then hands over its state if a snapshot
+//! is wanted.
 
 use super::Rmp;
 use crate::model::{Seq, Time};
@@ -20,7 +21,8 @@ impl Rmp {
         self.log.settled().seq
     }
 
-    /// Whether this node has a quorum, and all that its ring had settled when it first had one.
+    /// Whether this node has a quorum, has caught up with its ring at least once in this run, and
+    /// is not known to have an incomplete state.
     pub fn is_up_to_date(&self, now: Time) -> bool {
         self.has_quorum(now) && self.quorum.has_caught_up && !self.is_state_incomplete(now)
     }
@@ -30,7 +32,7 @@ impl Rmp {
         self.log.after(self.settled()).flat_map(Entry::system_messages).map(|(.., payload)| payload)
     }
 
-    /// The payloads of those in the outbox.
+    /// The payloads of the messages under `$redy/` that are in the outbox.
     pub fn queued_system_payloads(&self) -> impl Iterator<Item = &[u8]> {
         self.outbox().packets().flat_map(|packet| packet.system_payloads())
     }
@@ -39,7 +41,7 @@ impl Rmp {
         self.outbox().holds_system_messages()
     }
 
-    /// How many more bytes the outbox takes, and how many it takes in all.
+    /// The outbox's free room and its capacity, in bytes.
     pub fn outbox_room(&self) -> (usize, usize) {
         self.outbox().room()
     }
@@ -50,7 +52,7 @@ impl Rmp {
         is_wanted && !self.retired
     }
 
-    /// Takes the application's state, which has had all that [`Self::poll_settled`] gives.
+    /// Takes the application's state, which must include every entry from [`Self::poll_settled`].
     pub fn take_snapshot(&mut self, sections: Sections) {
         self.server.handle_sections(&self.log, &sections);
         self.pass_on_served();
@@ -64,7 +66,7 @@ impl Rmp {
         self.fetcher.poll_part()
     }
 
-    /// Whether the parts so far are still of use.
+    /// Whether a snapshot is still arriving. If not, the parts polled so far can be discarded.
     pub fn is_receiving_snapshot(&self) -> bool {
         self.fetcher.is_receiving_snapshot()
     }
@@ -79,7 +81,8 @@ impl Rmp {
         self.log.settled_state().rise.level
     }
 
-    /// Whether this node's state is known to have missed a rise of the level. It then fetches one.
+    /// Whether this node's state is known to have missed a rise of the feature level. If so, the
+    /// node fetches a peer's state.
     pub fn is_state_incomplete(&self, now: Time) -> bool {
         self.peer_with_better_state(now).is_some()
     }
@@ -93,7 +96,8 @@ impl Rmp {
         }
     }
 
-    /// Asks for a barrier. Any that passes with this number, or a later one, began after this call.
+    /// Asks for a barrier. A round with the returned number, or a later one, begins after this
+    /// call.
     pub fn request_barrier(&mut self) -> RoundNumber {
         self.barriers.request()
     }
@@ -103,7 +107,7 @@ impl Rmp {
         self.barriers.is_busy()
     }
 
-    /// The barrier that the last [`drive`](Self::drive) has passed, if it passed one.
+    /// The barrier that passed in the last [`drive`](Self::drive), if any.
     pub fn passed_barrier(&self) -> Option<Passed> {
         self.barriers.passed()
     }

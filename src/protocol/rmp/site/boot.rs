@@ -46,7 +46,7 @@ impl Replay {
         Self { log: Log::new(settings.limits.recent, level), level }
     }
 
-    /// Takes the head of a snapshot, and returns the application's record if that holds one.
+    /// Takes the head of a snapshot, and returns the application's record if the head holds one.
     pub fn snapshot(
         &mut self,
         position: Position,

@@ -22,7 +22,8 @@ impl Rmp {
         {
             self.fetcher.start_for_state(peer);
         }
-        // Staying well short of the limit keeps the site from stepping out as soon as it has joined.
+        // Fetch only while the disk's backlog is well below the limit. Otherwise the site would
+        // have to leave the ring as soon as it had joined.
         let has_room = self.journal.backlog() <= self.settings.limits.backlog / 4;
         let fetch = has_room.then(|| self.fetcher.poll(cx, &self.log, patience)).flatten();
         let voters = self.log.list().voters.iter().map(|voter| voter.id);
@@ -33,7 +34,7 @@ impl Rmp {
         }
     }
 
-    /// There is one if this node's state has missed a rise of the ring's level.
+    /// A peer to fetch the state from, if this node's state has missed a rise of the ring's level.
     pub(super) fn peer_with_better_state(&self, now: Time) -> Option<NodeId> {
         let state = self.log.settled_state();
         self.levels.better_peer(now, state.rise, state.position.seq)
@@ -46,7 +47,8 @@ impl Rmp {
         }
         match self.fetcher.handle_piece(cx.now, (peer, piece), self.settings.fail_after) {
             Fetched::Nothing => {}
-            // A batch that fits one piece may be empty. If it is not, its entries count.
+            // Only part of a larger batch counts as headway here. A batch that fits one piece may
+            // be empty, and otherwise its entries count as they are appended.
             Fetched::Headway => self.token.headway += 1,
             Fetched::Batch { batch, wanted_state } => {
                 let Some(trusted) = self.trusted_through(cx, &batch) else { return };
@@ -60,10 +62,11 @@ impl Rmp {
         }
     }
 
-    /// How far a batch may be believed, if at all.
+    /// The seq through which a batch can be trusted, or `None` if it must be ignored.
     ///
-    /// A log that has reached the promised epoch speaks for that epoch. Any other is trusted only
-    /// with what is committed (rule 3), and not while this site's vote is being counted.
+    /// A peer whose log has reached the promised epoch is trusted through its head. A peer in an
+    /// earlier epoch is trusted only for committed entries (rule 3), and not at all while this
+    /// site's vote is being counted.
     fn trusted_through(&mut self, cx: &mut Context, batch: &pb::CatchUpBatch) -> Option<Seq> {
         let head = Position::from(batch.head);
         if self.raise_promise(cx, head.epoch) {
@@ -100,7 +103,8 @@ impl Rmp {
         }
     }
 
-    /// Returns how far the two logs now agree, unless the batch is malformed or does not fit this one.
+    /// Appends a batch's entries, and returns how far the two logs now agree. Returns `None` if the
+    /// batch is malformed or does not fit this node's log.
     fn append_batch(
         &mut self,
         now: Time,
@@ -147,16 +151,17 @@ impl Rmp {
         if better.is_none() && state.rise.level >= self.ring_level() {
             return self.fetcher.receive_snapshot((peer, batch), (state, inline), wanted);
         }
-        // The peer is of an earlier release, or has been, and lacks part of the state. No voter is.
+        // The peer runs, or once ran, an earlier release, and lacks part of the state. Ask a peer
+        // with a better state or else a voter, since voters have the whole state.
         let voter = self.voters().map(|(id, _)| id).filter(|&id| id != peer).choose(cx.rng);
         if let Some(other) = better.filter(|&id| id != peer).or(voter) {
             self.fetcher.start(other);
         }
     }
 
-    /// The application has made `sections` of the parts that [`Self::poll_snapshot_part`] gave,
-    /// through the last. If this returns true, they are its state from now on, and the settled
-    /// entries that it has yet to poll are those that follow them.
+    /// Takes the `sections` that the application has restored from all the parts that
+    /// [`Self::poll_snapshot_part`] gave. If this returns true, the sections are the application's
+    /// state from now on, and the next settled entries that it polls follow the snapshot.
     pub fn accept_snapshot(&mut self, cx: &mut Context, sections: Sections) -> bool {
         let Some((peer, header, state)) = self.fetcher.finish_snapshot() else { return false };
         let Some(trusted) = self.trusted_through(cx, &header).filter(|_| !self.retired) else {
@@ -183,8 +188,8 @@ impl Rmp {
         true
     }
 
-    /// Takes a better state for entries that the log has. No entry is dropped, so a voter keeps all
-    /// that it has reported.
+    /// Replaces an incomplete state by a peer's, as of a position that the log already has. No
+    /// entry is dropped, so a voter keeps all that it has reported.
     fn replace_state(&mut self, now: Time, state: State) -> bool {
         self.learn_settled(state.position.seq, false);
         self.advance_marks();

@@ -95,7 +95,8 @@ impl Rmp {
             }
             Goal::Commit if committed => Ok(()),
             Goal::Recover if self.ring_is_alive(cx.now) => Err(CommandError::HasQuorum),
-            // A ring that is gone would cost this node its log for nothing.
+            // Adopt only a ring heard since the command began, or the node might give up its log
+            // for a ring that is gone.
             Goal::Adopt if self.rivalry.rivals.foremost().is_some_and(|it| it.heard > began) => {
                 return self.adopt();
             }
@@ -118,7 +119,7 @@ impl Rmp {
         self.list().in_ring(id) && self.heard.get(&id).is_some_and(|&heard| heard > since)
     }
 
-    /// Each request also moves the token, which finds out a member that has only just died.
+    /// Each request also moves the token, which reveals whether the member has just died.
     fn ask_to_forget(&mut self, cx: &mut Context, id: NodeId) {
         let period = self.settings.fail_after / 10;
         if self.command.as_mut().is_some_and(|running| running.retry.fire(cx, period, period)) {

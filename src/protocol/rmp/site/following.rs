@@ -46,7 +46,7 @@ impl Rmp {
         self.step(cx, ModeEvent::Ack { named, consistent: self.queue.is_consistent() });
     }
 
-    /// The token has moved, by this site's doing or another's.
+    /// Notes that the token has moved, whether this site or another passed it.
     pub(super) fn note_latest_ack(&mut self, now: Time, ack: &Ack, parked: bool) {
         self.adopt_pace(ack.fail_after);
         if ack.from != self.me.id || self.list().members.len() == 1 {
@@ -67,14 +67,14 @@ impl Rmp {
         self.membership.note_ack(ack);
     }
 
-    /// Goes by the `fail_after` that the ring does, if that is said.
+    /// Adopts the ring's `fail_after`, if the frame gave one.
     pub(super) fn adopt_pace(&mut self, fail_after: Option<Duration>) {
         self.settings.fail_after =
             fail_after.map_or(self.settings.fail_after, |it| self.pace.limit(it));
     }
 
-    /// Whether honest nodes can have reached `epoch`. One at the top of the range, once promised,
-    /// could never be left.
+    /// Whether honest nodes can have reached `epoch`. A node that promised an epoch at the top of
+    /// the counter's range could never move to a higher one.
     pub(super) fn is_plausible(&self, epoch: Epoch) -> bool {
         epoch.counter.saturating_sub(self.identity.promise.counter) <= u32::MAX.into()
     }
@@ -89,7 +89,7 @@ impl Rmp {
         self.token = token::Token::default();
         self.stability.forget_reports();
         self.reformation.note_token();
-        // The peer may be the very one that the new ring leaves out.
+        // The peer that this site is fetching from may be the node that the new ring leaves out.
         self.fetcher.drop_silent_peer();
         self.step(cx, ModeEvent::Promise);
         true
@@ -112,7 +112,8 @@ impl Rmp {
         self.queue.pending().next().cloned()
     }
 
-    /// Appends as much of `ack` as it can, and says whether the log now has all of it.
+    /// Appends as much of `ack` as possible, and says whether the log now has all that the Ack
+    /// ordered.
     fn apply(&mut self, now: Time, ack: &Ack) -> bool {
         if self.log.contains(ack.end()) {
             return true;
@@ -133,7 +134,8 @@ impl Rmp {
         self.log.contains(ack.end())
     }
 
-    /// How many of the packets of `ack`, whose predecessor is in the log, are there too.
+    /// How many of the packets of `ack` are already in the log. The log must contain
+    /// `ack.previous`.
     fn packets_applied(&self, ack: &Ack) -> Option<usize> {
         if self.log.head() == ack.previous {
             return Some(0);
@@ -142,9 +144,10 @@ impl Rmp {
         ack.packets().position(|id| id == last).map(|index| index + 1)
     }
 
-    /// Whether memory allows no more entries: the disk is too far behind, or they would push out
-    /// those that have to be applied again to a state that is arriving. A voter never holds the
-    /// ring up for that, and asks for the state again if it has to.
+    /// Whether appending must pause because of memory. Either the disk is too far behind, or a
+    /// replacement state is arriving, and new entries would evict those that must be applied to
+    /// that state. A voter never holds the ring up for the second reason, and fetches the state
+    /// again if it has to.
     pub(super) fn is_backlogged(&self) -> bool {
         self.journal.backlog() > self.settings.limits.backlog
             || (self.fetcher.is_replacing_state() && !self.is_voter())
@@ -156,7 +159,8 @@ impl Rmp {
     }
 
     pub(super) fn append_list(&mut self, now: Time, list: Arc<List>) {
-        // A ring that waits longer for slow links has no reason to bar its voters for longer.
+        // Slow links may stretch the ring's `fail_after`, but should not lengthen the time for
+        // which a dropped voter is barred.
         let fail_after = self.settings.fail_after.min(self.pace.configured());
         self.membership.note_drops(now, self.log.list(), &list, fail_after);
         self.append_next(now, Body::List(list));
@@ -183,8 +187,8 @@ impl Rmp {
         self.log.append(entry);
     }
 
-    /// Drops whatever follows `keep`, which is in the log. Refuses, by returning false, to drop a
-    /// committed entry or part of one, which no correct peer asks for.
+    /// Drops the entries after `keep`, which is in the log. Returns false, and drops nothing, if
+    /// that would drop a committed entry or split an entry. No correct peer asks for either.
     pub(super) fn truncate(&mut self, keep: Position) -> bool {
         let Some(next) = self.log.after(keep.seq).next() else { return keep == self.log.head() };
         if keep.seq < self.log.committed() || next.first != keep.seq.next() {

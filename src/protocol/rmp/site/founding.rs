@@ -29,7 +29,7 @@ const SEEK_FAN_OUT: usize = 6;
 /// How long a new node listens for a ring before it may found one.
 const LISTEN_FOR: u32 = 2;
 const SEEK_EVERY: u32 = 3;
-/// How long a node, or a ring of which this one has no entry yet, is remembered in silence.
+/// How long a silent node is remembered, and a silent ring of which this node has no entry yet.
 const MET_LASTS: u32 = 10;
 
 #[derive(Clone, Debug)]
@@ -65,7 +65,8 @@ impl Founding {
         }
     }
 
-    /// How many nodes that are willing to vote have met, counting this one, and each name once.
+    /// How many nodes that are willing to vote have met, including this node. Each name counts
+    /// once.
     pub fn candidates(&self, own_name: &str) -> usize {
         BTreeSet::from_iter(self.met.values().map(|met| &*met.peer.name).chain([own_name])).len()
     }
@@ -120,7 +121,8 @@ impl Rmp {
         if let Some(used) = used.filter(|_| !self.retired) {
             self.founding.ring_heard = cx.now;
             self.founding.used |= used;
-            // Once the log has entries, they say so themselves.
+            // Store this only while the log is empty. Later, the entries show that the ring is
+            // used.
             if used && self.log.is_empty() && !self.identity.knows_used_ring {
                 self.identity.knows_used_ring = true;
                 self.store_identity();
@@ -148,7 +150,7 @@ impl Rmp {
         // because the other ring's first roster may name it.
         let is_either_used = used || self.is_used();
         if is_either_used || identity.left.contains(&ring) {
-            // The boot id is random.
+            // The boot id is random, so it serves as the new node id.
             identity = Identity::fresh(NodeId(self.me.boot.max(1)));
         } else {
             self.remember_leaving(&mut identity);
@@ -185,7 +187,7 @@ impl Rmp {
         }
         let met = &mut self.founding.met;
         if seek.candidate && (met.len() < MAX_MET || met.contains_key(&peer.id)) {
-            // Only the founder answers, and only those that are to back it.
+            // Only the founder answers, and only to nodes that should back it.
             let asks = seek.direct || !met.contains_key(&peer.id);
             let answers = asks && own == self.me.id && (!seek.founder || own < peer.id);
             met.insert(peer.id, Met { peer: peer.clone(), seek, heard: cx.now });
@@ -212,7 +214,7 @@ impl Rmp {
             return;
         }
         let fail_after = self.settings.fail_after;
-        // With no entries, this node owes that ring nothing but its promise, which it keeps.
+        // A node with no entries may forget a silent ring, as long as it keeps its promise.
         if self.identity.ring.is_some() && cx.due(self.founding.ring_heard + fail_after * MET_LASTS)
         {
             (self.identity.ring, self.founding.used) = (None, false);
@@ -220,7 +222,7 @@ impl Rmp {
             self.step(cx, ModeEvent::RingSilent);
             self.stability = Stability::default();
             self.levels = PeerLevels::new(self.settings.feature_level);
-            // What has come of that ring's snapshot must not be installed in the next.
+            // A partly fetched snapshot of the old ring must not be installed in the next ring.
             self.fetcher.stop();
             self.reformation.note_token();
         }
@@ -273,7 +275,8 @@ impl Rmp {
 
     /// Starts a ring with a new id, whose log continues this node's.
     pub(super) fn found(&mut self, cx: &mut Context, list: List) {
-        // Without any of its entries, a node has no claim to stop the ring that it was in.
+        // A successor's id makes the old ring give way. A node with none of the old ring's entries
+        // has no right to that, so it picks an unrelated id.
         let ring = match self.identity.ring {
             Some(old) if !self.log.is_empty() => old.successor(cx.rng.random()),
             _ => RingId(cx.rng.random_range(1..=u64::MAX)),

@@ -14,7 +14,7 @@ impl Rmp {
         self.identity.promise
     }
 
-    /// Whether its own log shows that the ring has something to lose.
+    /// Whether this site's own log shows that the ring is used, and so has something to lose.
     pub fn has_used_log(&self) -> bool {
         self.log.settled_state().used
     }

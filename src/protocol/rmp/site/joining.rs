@@ -13,7 +13,8 @@ use crate::wire::proto::rmp::frame::Kind;
 // These are multiples of `ring.fail_after`.
 const ASK_EVERY: u32 = 3;
 const WELCOME_LASTS: u32 = 10;
-/// Longer than a dead member stays in a working ring.
+/// How long after its start a node waits before it takes a member with its name to be running. A
+/// dead member drops out of a working ring sooner than this.
 const NAMESAKE_LASTS: u32 = 5;
 
 #[derive(Clone, Debug, Default)]
@@ -21,7 +22,7 @@ pub(super) struct Joining {
     retry: Retry,
     /// When each member last answered, which shows that traffic flows both ways.
     welcomes: BTreeMap<NodeId, Time>,
-    /// The roster has had a voter of this name, whose place this node is to take (rule 9).
+    /// The roster has had a voter with this node's name, which this node is to replace (rule 9).
     replacing: bool,
 }
 
@@ -40,7 +41,8 @@ impl Rmp {
             .find(|voter| voter.name == self.settings.name && voter.id != self.me.id)
     }
 
-    /// Whether the voter of this node's name is at work, and so is no earlier id of this node.
+    /// Whether another voter with this node's name is running, and so is not this node's earlier
+    /// id.
     pub(super) fn is_name_taken(&self, now: Time) -> bool {
         let has_lasted = now >= self.founding.started + self.patience() * NAMESAKE_LASTS;
         let is_member = self.namesake().is_some_and(|voter| self.list().in_ring(voter.id));
@@ -59,8 +61,9 @@ impl Rmp {
         }
         let vacancy = self.list().voters.len() < self.settings.voters
             || self.silent_voter(now, self.settings.replace_after).is_some();
-        // A ring that gives way to another must not grow past it, and the voters are where others
-        // can always get the whole state.
+        // A ring that gives way to a rival must not grow until it outranks the rival. And a node
+        // with an incomplete state must not become a voter, since others rely on voters for the
+        // whole state.
         let may_grow = !self.is_outranked() && !self.is_state_incomplete(now);
         self.is_voter() || (may_grow && (self.insists() || vacancy))
     }

@@ -36,9 +36,9 @@ pub(super) struct Membership {
     /// This node is shutting down, or has been told to give up its vote.
     pub stopping: bool,
     pub left: bool,
-    /// When the roster grew, if it has not shrunk since. The new voter may stand in for a silent one.
+    /// When the roster grew, if it has not shrunk since. The new voter may replace a silent voter.
     grew: Option<Time>,
-    /// The last node that has asked for a vote with too early a release, and when.
+    /// The last node that asked for a vote while it ran too old a release, and when it asked.
     outdated: Option<(Arc<str>, Time)>,
     farewell: Option<Farewell>,
     retry: Retry,
@@ -53,10 +53,10 @@ struct Applicant {
 
 #[derive(Clone, Debug)]
 struct Departure {
-    /// Who asked, if it was the node itself.
+    /// The member that asked, if the node asked for its own departure.
     own: Option<Member>,
     roster: bool,
-    /// When it was first asked for, and last.
+    /// When the departure was first requested, and last.
     since: Time,
     heard: Time,
 }
@@ -67,17 +67,18 @@ struct Drops {
     barred_until: Time,
 }
 
-/// A site that has left the ring may still hold the only copy of a packet. It knows that all the
-/// others have everything once each has sent an Ack; timestamps, which packets take too, say nothing.
+/// A site that has left the ring may still hold the only copy of a packet. So it waits for an Ack
+/// from each remaining member, which shows that the member has everything. Counting timestamps
+/// would not do, because packets take timestamps too.
 #[derive(Clone, Debug)]
 struct Farewell {
-    /// The list that left it out.
+    /// The seq of the list that took this site out of the ring.
     seq: Seq,
     awaited: BTreeSet<NodeId>,
 }
 
 impl Membership {
-    /// Whether this run of the node was a member, and is none now.
+    /// Whether this run of the node was a member, and no longer is.
     pub fn has_dropped_out(&self) -> bool {
         self.farewell.is_some()
     }
@@ -146,7 +147,8 @@ impl Rmp {
         if !is_current && !self.list().is_voter(peer.id) {
             return;
         }
-        // A dead member would bar every joiner, and only a moving token finds it out.
+        // A joiner needs a Welcome from every member, so a dead member would block all joiners.
+        // Only a moving token detects a dead member.
         self.wake_token(cx.now, Duration::ZERO);
         let head = Position::from(join.head);
         let caught_up = head.epoch == self.log.head().epoch && head.seq.next() >= self.log.recent();
@@ -200,7 +202,7 @@ impl Rmp {
     fn departure(&self) -> Option<List> {
         let list = self.list();
         self.membership.departures.iter().find_map(|(&id, departure)| {
-            // Only the very boot that is in the ring can give its place up.
+            // Only the run of the node that is in the ring can give up that place.
             let allowed = match departure.own {
                 Some(member) if list.members.contains(&member) => true,
                 _ => departure.roster && list.is_voter(id) && !list.in_ring(id),
@@ -228,7 +230,8 @@ impl Rmp {
                 .all(|member| member.id == peer.id || join.heard.contains(&member.id.0));
             let barred =
                 self.membership.drops.get(&peer.id).is_some_and(|drops| now < drops.barred_until);
-            // Since an older Join, its sender may have been admitted, and have left again.
+            // Ignore a Join from before the latest list: its sender may since have joined and left
+            // again.
             let current = Position::from(join.head).seq >= self.log.state().list_seq;
             // An earlier boot that is still in the ring is dropped by a reformation first.
             proven && current && !barred && !list.in_ring(peer.id)
@@ -243,7 +246,8 @@ impl Rmp {
     fn list_for(&self, now: Time, Applicant { peer, join, .. }: &Applicant) -> Option<List> {
         let list = self.list();
         if !list.is_voter(peer.id) {
-            // Its old id goes first, so that the quorum never depends on a node that is gone.
+            // Remove the applicant's old id first, so that the quorum never depends on a node that
+            // is gone.
             if let Some(namesake) = list.voters.iter().find(|voter| voter.name == peer.name) {
                 let gone =
                     self.is_silent(now, namesake.id, self.settings.fail_after * NAMESAKE_SILENCE);
@@ -255,7 +259,7 @@ impl Rmp {
             if !join.insist && !has_place {
                 return None;
             }
-            // The silent voter goes first only if the roster cannot grow, or has no need to.
+            // Remove the silent voter first only if the roster cannot grow, or has no need to.
             if list.voters.len() == MAX_VOTERS || (!join.insist && list.voters.len() > target) {
                 return list.without(silent?, true);
             }
@@ -266,7 +270,8 @@ impl Rmp {
     }
 
     fn dismissal(&self, now: Time) -> Option<List> {
-        // Once the level has risen, this is a voter that was put back just then, and it loses its vote.
+        // After a rise of the level, an outdated voter is one that was downgraded just as the level
+        // rose. It loses its vote.
         let (list, loses_vote) = (self.list(), self.ring_level() > FeatureLevel::FIRST);
         let is_due = |&id: &NodeId| {
             if loses_vote { list.is_voter(id) } else { list.in_ring(id) && self.is_outranked() }
@@ -281,8 +286,9 @@ impl Rmp {
         self.list().without(overdue, true).filter(|list| list.voters.len() >= self.fewest_voters())
     }
 
-    /// A node of an earlier release than the ring's only listens. So does one of release 0.1.0 while
-    /// the ring gives way to another, since it would go on ordering packets (rule 10).
+    /// The lowest feature level that a member may have. A node below the ring's level only listens.
+    /// So does a node of release 0.1.0 while the ring gives way to a rival, since that release
+    /// would go on ordering packets (rule 10).
     pub(super) fn lowest_level_of_members(&self) -> FeatureLevel {
         let to_give_way =
             if self.is_outranked() { FeatureLevel::MACHINES } else { FeatureLevel::FIRST };
@@ -319,7 +325,8 @@ impl Rmp {
         self.membership.left || self.settings.role == Role::Listener
     }
 
-    /// Asks to be let out of the ring or the roster, and then sees the token round the others.
+    /// Asks to leave the ring or the roster, and then keeps the token moving until each remaining
+    /// member has sent an Ack.
     pub(super) fn drive_departure(&mut self, cx: &mut Context) {
         let roster = self.wants_out_of_roster() && self.is_voter();
         // A committed entry that is not delivered waits for every member's disk, this one's too.
@@ -363,12 +370,12 @@ impl Rmp {
         self.membership.farewell.as_ref().is_none_or(|farewell| farewell.awaited.is_empty())
     }
 
-    /// Starts to step out of the ring, so that the others need not wait to miss this site.
+    /// Starts to leave the ring, so that the other members need not wait for a timeout.
     pub fn begin_stop(&mut self) {
         self.membership.stopping = true;
     }
 
-    /// Whether waiting longer would do no good.
+    /// Whether the node can stop now, because it has left the ring or waiting would not help.
     pub fn may_stop(&self) -> bool {
         let stuck = self.mode == Mode::Reforming || self.retired;
         if self.is_member() {

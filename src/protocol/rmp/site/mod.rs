@@ -1,7 +1,8 @@
 //! One site, which is RMP's word for a node: its state, and the dispatch of its inputs.
 //!
-//! The token, the election and the roster are one state machine, whose rules span the modules below.
-//! What can stand alone is a component in the parent module, which a module here connects to them.
+//! The token, the election and the roster are one state machine, whose rules span the modules
+//! below. Logic that can stand alone is a component in the parent module, and a module here
+//! connects each component to that state machine.
 
 mod application;
 mod boot;
@@ -67,7 +68,8 @@ use crate::wire::{Destination, Peer};
 /// arrived by then is handled as one batch.
 #[derive(Clone, Debug)]
 pub struct Rmp {
-    /// Its `fail_after` is the one that the ring goes by. `pace` has this node's own.
+    /// `settings.fail_after` is the value that the ring uses. `pace` has this node's configured
+    /// value.
     settings: Settings,
     pace: Pace,
     me: Member,
@@ -93,9 +95,9 @@ pub struct Rmp {
     pool: Pool,
     arrivals: Arrivals,
     watch: Watch,
-    /// Of one pass of the token.
+    /// The time that one pass of the token takes.
     round_trip: RoundTrip,
-    /// When each voter, and lately any node, was last heard.
+    /// When each voter, and each other node that was heard recently, was last heard.
     heard: BTreeMap<NodeId, Time>,
     tidied: Time,
 
@@ -203,7 +205,7 @@ impl Rmp {
             return;
         }
         self.tidy(cx.now);
-        // This is asked before `advance_marks` counts this site's own disk, as its comment explains.
+        // Ask before `advance_marks` counts this site's own disk. `owes_report` explains why.
         let report_due = self.owes_report();
 
         // First the log and the epoch, since everything else reads them.
@@ -336,27 +338,29 @@ impl Rmp {
         self.is_voter() && (!self.is_member() || !self.hears_token(now) || self.pace.is_stretched())
     }
 
-    /// The time that they take for a majority, or `None` if no majority has answered lately.
+    /// Sets the round trip of full datagrams to a majority of the voters, or `None` if no majority
+    /// has answered lately.
     pub fn set_full_round_trip(&mut self, round_trip: Option<Duration>) {
         self.pace.set_full_round_trip(round_trip);
     }
 
-    /// Whether this voter's links would hold the ring up. One that has dropped out must show that
-    /// they would not.
+    /// Whether this voter's links are so slow that they would hold the ring up. Unmeasured links
+    /// count as too slow only if the voter has already dropped out of the ring.
     fn is_unfit(&self) -> bool {
         let suits = self.pace.suits(self.settings.fail_after);
         self.is_voter() && !suits.unwrap_or(!self.membership.has_dropped_out())
     }
 
-    /// How long to wait before repeating what the token waits for. One slow pass makes the round
-    /// trip's timeout long, and the token must not be missed during a single wait.
+    /// How long to wait before repeating a frame that the token is waiting for. The wait is capped,
+    /// because one slow pass inflates the round trip's timeout, and a single wait must not be so
+    /// long that the token is taken for lost.
     fn repeat_after(&self) -> Duration {
         let limit = (self.settings.fail_after / 6).max(self.round_trip.smoothed() * 3 / 2);
         self.round_trip.timeout().min(limit)
     }
 
     fn token_deadline(&self) -> Time {
-        // No one repeats a heartbeat for a listener, so it allows for losing some.
+        // A heartbeat is never repeated for a listener, so a listener allows for losing a few.
         let heartbeats = if self.is_member() { 1 } else { 4 };
         self.watch.deadline(self.patience(), self.settings.heartbeat() * heartbeats)
     }
@@ -399,7 +403,8 @@ impl Rmp {
     }
 }
 
-/// Every node sends one of these now and then, and none is cut to fill a datagram.
+/// Whether a frame of this kind carries feature levels. Every node sends one of these kinds now and
+/// then, and they have room to spare, since none is cut to fill a datagram.
 fn carries_levels(kind: &Kind) -> bool {
     matches!(kind, Kind::Ack(_) | Kind::Announce(_) | Kind::Join(_) | Kind::Fetch(_))
 }

@@ -10,7 +10,8 @@ pub enum Bug {
     PerpetualGetting,
     /// A joiner is admitted as often as it is heard, with no proof that it hears the ring.
     OneWayJoin,
-    /// A leaver goes after as many timestamps as there are sites.
+    /// A leaving site stops after as many timestamps as there are members, without awaiting their
+    /// Acks.
     LeaverCountsTimestamps,
     /// One voter's disk commits an entry.
     CommitWithoutMajority,

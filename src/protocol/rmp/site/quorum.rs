@@ -10,17 +10,17 @@ use crate::protocol::relay::SEARCH_EVERY;
 use crate::protocol::rmp::Voter;
 use crate::protocol::rmp::sighting::Sighting;
 
-/// How many times its patience a site waits for an entry to commit.
+/// How long a site waits for an entry to commit, in multiples of its patience.
 const STALLED_AFTER: u32 = 10;
 
 #[derive(Clone, Debug)]
 pub(super) struct Quorum {
     pub sighting: Sighting,
-    /// While entries wait to be committed: how far the log is, and since when.
+    /// While entries wait to be committed: the committed seq, and since when it has not moved.
     waiting: Option<(Seq, Time)>,
     outage: Option<Outage>,
     was_outranked: bool,
-    /// Whether this run of the node has once had, with a quorum, all that its ring had settled.
+    /// Whether this run of the node has ever had both a quorum and all that its ring had settled.
     pub has_caught_up: bool,
 }
 
@@ -73,7 +73,8 @@ impl Rmp {
         }
     }
 
-    /// Takes a sighting if it is the latest, and asks peers for the next one if that is late.
+    /// Records a sighting if it is the latest, and schedules a search for a route in case the next
+    /// sighting is late. Returns whether it was the latest.
     pub(super) fn renew_sighting(&mut self, seen: Time) -> bool {
         let is_latest = self.quorum.sighting.seen() <= Some(seen);
         if is_latest {
@@ -126,12 +127,12 @@ impl Rmp {
         }
     }
 
-    /// How long it takes to find out who is there. A listener asks the voters one at a time.
+    /// How long it takes to find out which voters are running. A listener asks them one at a time.
     fn roll_call(&self) -> Duration {
         self.patience() * if self.is_voter() { 1 } else { 3 }
     }
 
-    /// The voters that are out of the ring or, if there is none, that do not answer.
+    /// The voters that are out of the ring or, if no ring is alive, the voters that do not answer.
     pub(super) fn missing_voters(&self, now: Time) -> Vec<String> {
         let list = self.list();
         match self.quorum.outage {

@@ -38,8 +38,8 @@ pub(super) struct Reformation {
 /// This site's part in the promised epoch's election.
 #[derive(Clone, Debug)]
 struct Ballot {
-    /// The site leaves the coordinator to it until the first of these: the end of its patience, and
-    /// a while after it last heard the coordinator.
+    /// The site waits for the coordinator until the earlier of these: the end of its patience, and
+    /// a timeout since it last heard the coordinator.
     patience_ends: Time,
     silence_ends: Time,
     asked: BTreeSet<NodeId>,
@@ -50,7 +50,7 @@ struct Ballot {
 #[derive(Clone, Debug)]
 struct Election {
     opened: Time,
-    /// How long its own promise took to sync, which hints at how long the votes will take.
+    /// How long this site's promise took to sync, which hints at how long the votes will take.
     sync_time: Option<Duration>,
     tally: Tally,
     majority_since: Option<Time>,
@@ -126,7 +126,8 @@ impl Rmp {
         if probe.asked.contains(&self.me.id.0) {
             // Sites last heard the token at slightly different times, so nearly missing it counts.
             let hears = self.hears_token(cx.now + self.settings.fail_after / 4);
-            // A coordinator that still waits for its disk may wait for ever.
+            // A coordinator whose promise is not yet synced does not count as electing, since its
+            // disk may never finish.
             let electing = match &self.reformation.election {
                 Some(election) => election.sync_time.is_some(),
                 None => self.reformation.is_voting(cx.now),
@@ -256,8 +257,9 @@ impl Rmp {
             election.tally.insert(self.vote(cx.now, &self.electorate(election)));
         }
         let Some(verdict) = election.tally.verdict(self.log.committed(), cx.rng) else { return };
-        // A majority is enough, but those who answer a little later should not lose their places.
-        // After a failed election, theirs may be the votes that can do without its winner.
+        // A majority is enough, but wait briefly, so that slightly slower voters keep their places
+        // in the ring. After a failed election, their votes may also make a majority without the
+        // last winner.
         let fail_after = self.settings.fail_after;
         let failures = self.reformation.attempts.saturating_sub(1).min(MAX_DOUBLINGS);
         let grace = doubled(fail_after / 15, failures)
@@ -322,7 +324,7 @@ impl Rmp {
             recent: recent.0,
             unfit,
         };
-        // The other voters learn from this that they can hear this one.
+        // The vote is multicast too, so that the other voters learn that they can hear this site.
         if asked.contains(&self.me.id) {
             self.send(Destination::Group, Kind::Vote(vote.clone()));
         }
@@ -359,7 +361,8 @@ impl Rmp {
     }
 
     pub(super) fn handle_win(&mut self, cx: &mut Context, win: pb::Win) {
-        // A win is for the very boot, and the very log, that voted (rule 2).
+        // A win is valid only for the run of the node that voted, and only if its log is unchanged
+        // since the vote (rule 2).
         let mine =
             win.winner == Some(self.me.into()) && Position::from(win.last) == self.log.head();
         if !mine || Epoch::from(win.epoch) != self.identity.promise || self.epoch_has_begun() {

@@ -75,7 +75,8 @@ impl Rmp {
         };
         let fail_after = decode_fail_after(route.fail_after_micros);
         let seen = match fail_after {
-            // A relayed node of release 0.1.0 hears of the token too seldom to go by its age.
+            // A relayed node of release 0.1.0 hears of the token too seldom for the age of its
+            // sighting to be useful.
             None if route.hops > 0 => now,
             _ => now - Duration::from_millis(route.age_millis.into()),
         };
@@ -96,8 +97,8 @@ impl Rmp {
             self.announcer.tree.detach();
         }
         if votes || self.hears_token(cx.now) {
-            // A member that misses the token goes on without a break only if it has an upstream. A
-            // listener has until its sighting lapses to find one.
+            // When the token is missed, a member stays caught up, and so keeps its quorum, only if
+            // it has an upstream. A listener has until its sighting expires to find an upstream.
             let may_go_on = self.announcer.tree.upstream().is_some() || !self.is_member();
             self.announcer.drop_lead(may_go_on && self.has_committed_epoch());
         } else {

@@ -25,14 +25,14 @@ const MAX_ACKS: usize = 16;
 const MAX_GAP: u64 = 256;
 /// From this attempt on, a repair is asked for and sent by unicast.
 const DIRECT_FROM: u32 = 3;
-/// A packet that is not ordered is its sender's concern, so a site soon stops asking for it.
+/// A site soon stops asking for an unordered packet, since the packet's sender resubmits it anyway.
 const UNORDERED_ATTEMPTS: u32 = 4;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Repair {
     /// The timestamp before which Acks are being asked for.
     ack_gap: Option<(u64, Retry)>,
-    /// Since when the log's head has been where it is, with Acks waiting.
+    /// While Acks wait to be applied: the log's head, and since when it has not moved.
     stalled: Option<(Position, Time)>,
     /// Recent answers, so that sites that lost the same datagram share one repair.
     answered: VecDeque<(Time, pb::nack::Want)>,
@@ -41,7 +41,7 @@ pub(super) struct Repair {
 /// A packet that this site lacks some of.
 struct Lack {
     id: PacketId,
-    /// The site that ordered it, and so has it, or else whoever sent it.
+    /// Whom to ask: the site that ordered the packet, and so has it, or else the node that sent it.
     holder: NodeId,
     ordered: bool,
     all_sent: bool,
@@ -50,7 +50,8 @@ struct Lack {
 impl Rmp {
     pub(super) fn drive_repair(&mut self, cx: &mut Context) {
         let pending = self.first_pending();
-        // The stall outlasts lapses of the token, which may come more often than its patience ends.
+        // Keep timing the stall while the token is missed. Otherwise frequent lapses of the token
+        // could reset the timer before it ever ran out.
         if self.is_backlogged() || pending.is_none() {
             self.repair.stalled = None;
         }
@@ -93,7 +94,8 @@ impl Rmp {
         let from = self.queue.applied();
         if ack.timestamp <= from || ack.timestamp - from > MAX_GAP {
             let latest = self.queue.latest().map_or(ack.from, |latest| latest.from);
-            // Listeners all fall behind together, so they spread out.
+            // Listeners all fall behind together, so each picks a random member, to spread the
+            // load.
             let source = if self.is_member() { latest } else { self.any_member(cx, latest) };
             self.fetcher.start(source);
             return false;
@@ -110,7 +112,8 @@ impl Rmp {
         true
     }
 
-    /// The ring waits for a member, which asks at once. A listener first sees whether another asks.
+    /// How long to wait before the first Nack. A member asks at once, because the ring waits for
+    /// it. A listener waits in case another site asks for the same repair.
     fn nack_delay(&self, cx: &mut Context) -> Duration {
         let timeout = self.round_trip.timeout();
         if self.is_member() { Duration::ZERO } else { timeout / 4 + cx.jitter(timeout) }
@@ -206,7 +209,7 @@ impl Rmp {
         }
         let to = if nack.direct { Destination::Node(from) } else { Destination::Group };
         if Epoch::from(nack.epoch) == self.identity.promise {
-            // The gap that a null Ack leaves needs no filling.
+            // A null Ack orders nothing, so it need not be sent again.
             let missed =
                 self.queue.between(nack.acks_from..nack.acks_to).filter(|ack| !ack.is_null());
             for ack in missed.take(MAX_ACKS).map(|ack| ack.to_proto()).collect::<Vec<_>>() {
@@ -233,7 +236,8 @@ impl Rmp {
         }
     }
 
-    /// Holds this site's own Nack back, if the other's asks for all that it lacks.
+    /// Delays this site's own Nack, if another site's Nack asks for all that this site lacks of a
+    /// packet.
     fn overhear_nack(&mut self, now: Time, nack: &pb::Nack) {
         let until = now + self.round_trip.timeout();
         for want in &nack.wants {

@@ -11,17 +11,17 @@ use crate::wire::proto::rmp::frame::Kind;
 use crate::wire::proto::{decode_address, encode_address, rmp as pb};
 use crate::wire::{Destination, Peer};
 
-/// The least time between two greetings that nothing but a stranger's frame has led to, in
+/// The least time between two greetings that are prompted only by a frame from another ring, in
 /// multiples of `ring.fail_after`.
 const GREET_EVERY: u32 = 3;
-/// How soon after its start a node has heard of a rival that is still there, in the same unit.
+/// A node hears of any live rival within this time of its start, in multiples of `ring.fail_after`.
 const HEARD_OF_WITHIN: u32 = 3 * RENEW_AFTER;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Rivalry {
     pub rivals: Rivals,
-    /// The latest word from this ring that it gives way. A node that has just started has that well
-    /// before it hears of the rival.
+    /// Whether this node's own ring last said that it gives way to a rival. A node that has just
+    /// started learns this well before it hears of the rival itself.
     pub is_told_to_yield: bool,
     /// The subsystem that this node is a member of.
     subsystem: Option<String>,
@@ -41,12 +41,13 @@ impl Rmp {
         self.rivalry.subsystem = Some(name.to_owned());
     }
 
-    /// Whether this node's subsystem is at work in a ring that this one gives way to.
+    /// Whether this node's subsystem is running in a rival ring that outranks this node's ring.
     pub fn is_subsystem_run_elsewhere(&self) -> bool {
         self.identity.yields_subsystem
     }
 
-    /// That is stored, since a member may act as soon as it starts, long before it hears of a rival.
+    /// Updates `yields_subsystem`. The flag is stored on disk, since a member of a subsystem may
+    /// act as soon as it starts, long before it hears of a rival.
     fn follow_rival_subsystem(&mut self, cx: &mut Context) {
         let Rivalry { subsystem, rivals, .. } = &self.rivalry;
         let yields = subsystem.as_ref().is_some_and(|name| rivals.run(name));
@@ -78,7 +79,8 @@ impl Rmp {
         }
     }
 
-    /// A frame has come from a node of another ring, which says whether that is `used`, or does not.
+    /// Handles a frame from a node of another ring. `used` is whether that ring is used, or `None`
+    /// if the frame does not say.
     pub(super) fn meet_rival(
         &mut self,
         now: Time,
@@ -88,10 +90,11 @@ impl Rmp {
         used: Option<bool>,
     ) {
         let announce = if let Kind::Announce(announce) = kind { Some(announce) } else { None };
-        // Hundreds of listeners may hear one multicast, so they leave that to the voters.
+        // Hundreds of listeners may hear the same multicast, so they leave the reaction to the
+        // voters.
         let is_for_this_node =
             self.is_voter() || announce.is_some_and(|it| !it.to_group || !self.hears_token(now));
-        // One that has nothing to lose is about to dissolve, and is no cause for alarm.
+        // An unused ring is about to dissolve, so it does not count as a rival.
         if used == Some(true) {
             let standing = announce.and_then(|it| it.standing.clone());
             let (node, address) = (peer.name.to_string(), encode_address(peer.address));
@@ -108,7 +111,8 @@ impl Rmp {
         }
     }
 
-    /// Passes news on to the followers and, if no other node may have it, towards the voters.
+    /// Records news of a rival, and passes it on to the followers. First-hand news, which perhaps
+    /// no other node has, also goes to the upstream and the voters.
     pub(super) fn handle_rumour(&mut self, now: Time, rumour: pb::Rumour, is_first_hand: bool) {
         let (ring, fail_after) = (RingId(rumour.ring), self.settings.fail_after);
         let said = now - Duration::from_millis(rumour.age_millis.into());
@@ -146,7 +150,7 @@ impl Rmp {
         }
     }
 
-    /// Tells a node of another ring, or of none, what this one's log holds.
+    /// Tells a node of another ring, or of no ring, what this node's log holds.
     pub(super) fn greet(&mut self, now: Time, to: Destination, ask: bool) {
         let standing = (self.can_commit(now) && self.is_used()).then(|| {
             let Standing { voters, publishers, length } = self.standing();

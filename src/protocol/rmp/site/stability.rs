@@ -21,7 +21,7 @@ pub(super) struct Stability {
     awaited: Seq,
     /// How far some other node has settled this same log.
     settled_elsewhere: Seq,
-    /// Whether that node may have had later lists than this one has.
+    /// Whether the node that settled that far may have had later lists than this site has.
     lists_missing: bool,
     /// The highest settled mark that this site has heard of, whether or not its log has got there.
     pub ring_settled: Option<Seq>,
@@ -84,8 +84,9 @@ impl Rmp {
         self.list().voters.iter().map(|voter| self.stored_by(voter.id).0).collect()
     }
 
-    /// Whether a delivery may be waiting for this site's disk. Ask before that disk is counted
-    /// here: an entry that settles only with it is still unsettled at the other sites.
+    /// Whether a delivery may be waiting for this site's report. Call this before `advance_marks`
+    /// counts this site's disk: an entry that needs this disk then looks settled here, but stays
+    /// unsettled at the other sites until they get the report.
     pub(super) fn owes_report(&self) -> bool {
         let news = self.stored_by(self.me.id).min(self.stability.awaited);
         news > self.stability.reported.max(self.log.settled().seq) && self.is_voter()
@@ -103,8 +104,8 @@ impl Rmp {
         self.stability.ring_settled = self.stability.ring_settled.max(Some(seq));
     }
 
-    /// A node whose log agrees with this one through `seq` has settled it that far. With
-    /// `whole_log`, this one has all the entries that it had.
+    /// Notes that a peer whose log agrees with this site's through `seq` has settled that far.
+    /// `whole_log` says that this site has all the entries that the peer had.
     pub(super) fn learn_settled(&mut self, seq: Seq, whole_log: bool) {
         self.log.commit(seq);
         self.stability.lists_missing = !whole_log;
@@ -131,8 +132,8 @@ impl Rmp {
         self.log.after(self.log.delivered()).next().cloned()
     }
 
-    /// Rule 5. An entry of an older epoch can still be dropped though a majority has it, so it
-    /// commits only under one of this epoch.
+    /// Commits by rule 5. An entry of an older epoch can still be dropped even if a majority has
+    /// it, so it commits only together with a later entry of the current epoch.
     fn commit(&mut self) {
         let (head, list) = (self.log.head(), self.list());
         if head.epoch != self.identity.promise {
@@ -155,7 +156,8 @@ impl Rmp {
         let (list, last) = (self.list(), entry.last().seq);
         let settled = last <= self.stability.settled_elsewhere;
         let committed = last <= self.log.committed();
-        // Reports speak of this log only once it has reached their epoch.
+        // Reports are about the promised epoch, so they count only once this log has reached that
+        // epoch.
         let current = self.log.head().epoch == self.identity.promise;
         let has = |id| current && self.stored_by(id) >= last;
         let on_whole_ring = || list.members.iter().all(|member| has(member.id));

@@ -23,7 +23,7 @@ pub struct Status {
     pub first: Seq,
     /// Whether older entries are still being fetched from peers.
     pub backfilling: bool,
-    /// Whether it has yet to take over the vote that it had under an earlier id.
+    /// Whether the node has yet to take over the vote that it had under an earlier id.
     pub replacing: bool,
     pub feature_level: FeatureLevel,
     pub list: Arc<List>,
@@ -173,14 +173,15 @@ impl Rmp {
         warnings.into_iter().flatten().collect()
     }
 
-    /// A ring may commit what this node publishes well before the node has all of the log.
+    /// Whether this node still lacks entries or state. It may be able to publish well before it has
+    /// the whole log.
     fn is_backfilling(&self, now: Time) -> bool {
         self.backfill.is_busy(&self.log, &self.journal)
             || (self.can_commit(now) && !self.quorum.has_caught_up)
             || self.is_state_incomplete(now)
     }
 
-    /// That another used ring is within reach.
+    /// A warning, if another used ring is within reach.
     pub fn rival_warning(&self) -> Option<Warning> {
         let rival = self.rivalry.rivals.foremost()?;
         let (ring, node) = (rival.ring, rival.node.clone());

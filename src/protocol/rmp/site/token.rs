@@ -19,8 +19,8 @@ const PASS_DELAY: Duration = Duration::from_millis(1);
 /// The most senders in one Ack, which keeps it within a datagram of the usual size.
 const MAX_RUNS: usize = 32;
 
-/// How many Acks in a row a site may address to itself. The others then get their turn, which
-/// shows that they live and keep up.
+/// How many Acks in a row a site may address to itself. The other members then get their turn,
+/// which shows that they are alive and keeping up.
 const MAX_KEPT: u32 = 64;
 
 #[derive(Clone, Debug, Default)]
@@ -28,14 +28,15 @@ pub(super) struct Token {
     /// The timestamp of the latest Ack that named this site.
     given: Option<u64>,
     pass_alarm: Time,
-    /// When this site last passed the token, if it has not had to repeat itself.
+    /// When this site last passed the token, until it hears the successor.
     passed: Option<Time>,
     repeat: Retry,
     nudge: Retry,
-    /// Counts what has brought this site's queue nearer to consistency, and nothing else: other
-    /// traffic must not keep a ring alive whose token can never move.
+    /// Counts only the events that bring this site's queue nearer to consistency. If other traffic
+    /// counted, it could keep a ring alive whose token can never move.
     pub headway: u64,
-    /// The headway that the site named by the latest Ack last reported, and when this site did.
+    /// The headway last reported by the site that the latest Ack names, and when this site last
+    /// checked whether to report its own.
     progress: u64,
     reported: Time,
     /// The list that the next Ack is to carry.
@@ -71,10 +72,12 @@ impl Rmp {
         }
     }
 
-    /// The repair timers ask for whatever the queue lacks.
+    /// Starts the `Getting` mode. No Nack is sent here: the repair timers ask for what the queue
+    /// lacks.
     fn begin_getting(&mut self, now: Time) {
         (self.token.progress, self.token.reported) = (self.token.headway, now);
-        // The sender would take the time of a repair for a round trip, and slow its own repairs.
+        // Confirm the token at once. Otherwise the site that passed it would count the repair as
+        // part of the round trip, and so slow its own repairs.
         if let Some(ack) = self.queue.latest() {
             self.confirm_token(Destination::Node(ack.from));
         }
@@ -103,8 +106,9 @@ impl Rmp {
         }
     }
 
-    /// The holder of a parked token may not have heard what should wake it. Without a word from
-    /// those that did, they would miss the token and reform a ring that works.
+    /// Asks the holder of a parked token to pass it. The holder may not have heard the frame that
+    /// should wake it. The members that did hear the frame would then miss the token, and reform a
+    /// working ring.
     fn nudge_holder(&mut self, cx: &mut Context) {
         let period = self.settings.fail_after / 4;
         if let Some((wanted, ack)) = self.watch.wanted().zip(self.queue.latest())
@@ -145,7 +149,8 @@ impl Rmp {
 
     fn set_pass_alarm(&mut self, now: Time) {
         let hold = if !self.is_settled() {
-            // Reports ride on the Acks, so keep them coming, but ever slower while a disk is slow.
+            // Acks carry the reports, so keep the token moving, but more slowly the longer a disk
+            // takes.
             let waited = now.since(self.token.appended.unwrap_or(now));
             (waited / 4).min(self.settings.fail_after / 8).max(PASS_DELAY)
         } else if self.is_parked() {
@@ -210,8 +215,9 @@ impl Rmp {
         self.send_ack(cx, &ack);
     }
 
-    /// Whether this site has ordered one small packet of its own, right after another. Its client
-    /// is then likely to wait for each, and is spared a round trip if the token stays here.
+    /// Whether this site has just ordered one small packet of its own, right after another of its
+    /// own. Its client is then probably waiting for each confirmation, and saves a round trip if
+    /// the token stays here.
     fn talks_alone(&self, before: Option<PacketId>, runs: &[Run]) -> bool {
         let &[Run { first, count: 1 }] = runs else { return false };
         let is_small = |packet: &Arc<Packet>| packet.encoded().len() <= self.fragment_room;
@@ -227,7 +233,8 @@ impl Rmp {
         self.queue.insert(ack.clone());
         self.queue.mark_applied(ack);
         self.note_ring_settled(ack.settled);
-        // Until the successor is heard, this site cannot take the token for parked.
+        // Until the successor is heard, the pass may have been lost, so the token does not count as
+        // parked.
         let to_myself = ack.next == self.me;
         self.note_latest_ack(cx.now, ack, to_myself && ack.park);
         self.token.passed = Some(cx.now);
@@ -275,8 +282,9 @@ impl Rmp {
 
     /// Measures the pass that has just ended.
     ///
-    /// After a repeat, it is unclear which copy was answered. The time since the first is counted
-    /// anyway, within a limit: otherwise a network slower than the timer would never be measured.
+    /// After a repeated Ack, it is unclear which copy was answered. The time since the first copy
+    /// is counted anyway, up to a limit. Otherwise a network slower than the timer would never be
+    /// measured.
     pub(super) fn note_successor_heard(&mut self, now: Time) {
         if let Some(passed) = self.token.passed.take().filter(|_| self.mode == Mode::Passing) {
             let limit =
@@ -307,7 +315,7 @@ impl Rmp {
         }
     }
 
-    /// A site says that the Ack with this timestamp gave it the token.
+    /// Handles a site's report that the Ack with this timestamp gave it the token.
     pub(super) fn handle_token_report(
         &mut self,
         cx: &mut Context,

@@ -23,7 +23,8 @@ const DETOUR_AFTER: u32 = 5;
 
 #[derive(Clone, Debug)]
 pub(super) struct Transport {
-    /// Unreliable packets that have arrived in part. They never take room from the others.
+    /// Unreliable packets that have arrived in part. They have their own pool, so that they never
+    /// take room from packets that are to be ordered.
     unreliable: Pool,
 }
 
@@ -73,7 +74,8 @@ impl Rmp {
         if id.sender.node == self.me.id || self.arrivals.just_had(id) {
             return;
         }
-        // While the tree changes it can have cycles, in which repeats would multiply at each hop.
+        // Forward only new fragments. While the tree changes it can have cycles, in which
+        // duplicates would multiply at each hop.
         let Some(news) = self.transport.unreliable.insert(now, from, &data) else { return };
         if let Some(hops) = data.hops.checked_sub(1) {
             for to in self.branches(now, Some(from)) {
@@ -93,7 +95,8 @@ impl Rmp {
         self.stats.delivered.add(packet);
     }
 
-    /// Where an unreliable frame goes next, so that it covers the tree whose root is the multicast.
+    /// Where an unreliable frame goes next, so that it reaches the whole relay tree. The tree's
+    /// root is the multicast group.
     fn branches(&self, now: Time, from: Option<NodeId>) -> Vec<Destination> {
         let tree = &self.announcer.tree;
         let rising = from.is_none_or(|from| tree.is_follower(from));
