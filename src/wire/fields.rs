@@ -14,11 +14,13 @@ use prost::encoding::{
 pub struct Undecodable;
 
 /// What a field with a tag below 16 takes, if its content is `len` bytes long.
+#[inline]
 pub fn nested_len(len: usize) -> usize {
     1 + encoded_len_varint(len as u64) + len
 }
 
 /// Begins a field whose `len` bytes of content are to follow.
+#[inline]
 pub fn begin_nested(tag: u32, len: usize, out: &mut impl BufMut) {
     encode_key(tag, WireType::LengthDelimited, out);
     encode_varint(len as u64, out);
@@ -40,6 +42,7 @@ pub fn write_message(topic: &[u8], payload: &[u8], out: &mut impl BufMut) {
 }
 
 /// The fields with the tags 1 to `N`, which are all bytes. One that is absent is empty.
+#[inline]
 pub fn read_bytes<const N: usize>(encoded: &[u8]) -> Result<[&[u8]; N], Undecodable> {
     let mut values = [&[][..]; N];
     for field in read_nested(encoded) {
@@ -54,7 +57,26 @@ pub fn read_nested(mut encoded: &[u8]) -> impl Iterator<Item = Result<(u32, &[u8
     iter::from_fn(move || next_nested(&mut encoded).inspect_err(|_| encoded = &[]).transpose())
 }
 
+/// Every message is read several times on its way to a subscriber. So the usual field, with a tag
+/// below 16 and content below 16 KiB, is read without the general decoder.
+#[inline]
 fn next_nested<'a>(rest: &mut &'a [u8]) -> Result<Option<(u32, &'a [u8])>, Undecodable> {
+    let is_nested =
+        |key: u8| (8..0x80).contains(&key) && key & 7 == WireType::LengthDelimited as u8;
+    let (key, len, after) = match **rest {
+        [] => return Ok(None),
+        [key, len @ ..0x80, ref after @ ..] if is_nested(key) => (key, usize::from(len), after),
+        [key, low, high @ ..0x80, ref after @ ..] if is_nested(key) => {
+            (key, usize::from(low & 0x7f) | usize::from(high) << 7, after)
+        }
+        _ => return next_of_any_size(rest),
+    };
+    let (content, after) = after.split_at_checked(len).ok_or(Undecodable)?;
+    *rest = after;
+    Ok(Some(((key >> 3).into(), content)))
+}
+
+fn next_of_any_size<'a>(rest: &mut &'a [u8]) -> Result<Option<(u32, &'a [u8])>, Undecodable> {
     while !rest.is_empty() {
         let (tag, wire_type) = decode_key(rest).map_err(|_| Undecodable)?;
         if wire_type == WireType::LengthDelimited {
@@ -90,6 +112,15 @@ mod tests {
             prop_assert_eq!(written, pb::Message { seq: 0, ..message.clone() }.encode_to_vec());
             let encoded = message.encode_to_vec();
             prop_assert_eq!(read_bytes(&encoded), Ok([&topic[..], &payload[..]]));
+        }
+
+        #[test]
+        fn the_short_cut_reads_what_the_general_decoder_does(
+            header in vec(prop_oneof![0..24u8, any::<u8>()], 0..4),
+            len in 0..600usize,
+        ) {
+            let encoded = [header, vec![1; len]].concat();
+            prop_assert_eq!(next_nested(&mut &encoded[..]), next_of_any_size(&mut &encoded[..]));
         }
 
         #[test]
