@@ -36,7 +36,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
 pub struct RollCall {
-    /// The latest call that this run of the node has seen.
+    /// The latest call that this run of the node has seen, unless a rise has followed it.
     call: Option<Call>,
     /// Whether this run of the node has called the roll. Until then it relies on no answers, since
     /// they may be from before it started.
@@ -64,9 +64,12 @@ enum Step {
 impl RollCall {
     /// Takes a settled entry, which may have commands of the roll call.
     pub fn observe(&mut self, now: Time, entry: &Entry) {
-        let machine = entry.packet().and_then(|packet| packet.machine);
-        if machine.is_none_or(|id| MachineId(id.get()) != MachineId::ROLL_CALL) {
+        let Some(packet) = entry.packet() else { return };
+        if packet.machine.is_none_or(|id| MachineId(id.get()) != MachineId::ROLL_CALL) {
             return;
+        }
+        if packet.raises_level > FeatureLevel::FIRST {
+            self.call = None;
         }
         for (seq, sender, command) in entry.commands() {
             let Ok(pb::Present { level: level @ 1.., call }) = pb::Present::decode(command) else {
@@ -100,10 +103,8 @@ impl RollCall {
     }
 
     pub fn drive(&mut self, cx: &mut Context, rmp: &mut Rmp, ledger: &Ledger) {
-        if rmp.ring_level() >= rmp.node_level() || self.submitted.is_some() {
-            return;
-        }
-        if let Some(step) = self.next_step(cx.now, rmp, ledger)
+        if self.submitted.is_none()
+            && let Some(step) = self.next_step(cx.now, rmp, ledger)
             && self.retry.fire(cx, FIRST_PAUSE, LONGEST_PAUSE)
         {
             self.submitted = Some((rmp.submit(cx.now, step.submission(rmp)), step));
@@ -113,7 +114,14 @@ impl RollCall {
 
     fn next_step(&self, now: Time, rmp: &Rmp, ledger: &Ledger) -> Option<Step> {
         let name = rmp.name();
-        if !rmp.is_up_to_date(now) || !needed(rmp, ledger).any(|it| it == name) {
+        let has_say = || rmp.is_up_to_date(now) && needed(rmp, ledger).any(|it| it == name);
+        if rmp.ring_level() >= rmp.node_level() {
+            // The caller may have missed the rise, in a ring that an earlier release recovered.
+            let call = self.call.as_ref().filter(|call| !call.present.contains_key(name))?;
+            let answers = rmp.node_level() > FeatureLevel::FIRST && has_say();
+            return answers.then_some(Step::Answer(call.seq));
+        }
+        if !has_say() {
             return None;
         }
         let Some(call) = self.call.as_ref().filter(|_| self.has_called) else {
@@ -149,10 +157,13 @@ impl RollCall {
     }
 }
 
-/// The names of the nodes that must have a level before the ring does. A name may appear twice.
+/// The names of the nodes that must have a level before the ring does. A name may be repeated.
 fn needed<'a>(rmp: &'a Rmp, ledger: &'a Ledger) -> impl Iterator<Item = &'a str> {
     let members = ledger.subsystems().flat_map(|(_, it)| &it.members).map(String::as_str);
-    rmp.list().voters.iter().map(|voter| &*voter.name).chain(members)
+    // A voter counts until its removal is settled, because a new epoch may undo the removal and
+    // still order the raise.
+    let voters = rmp.list().voters.iter().chain(&rmp.settled_list().voters);
+    voters.map(|voter| &*voter.name).chain(members)
 }
 
 impl Step {

@@ -299,7 +299,7 @@ impl Run {
         plant.iter().try_for_each(|it| it.check(world, is_one_ring && !nemesis.has_hurt_disks))?;
         world.audit.finish(true)?;
         operator::check_history(world)?;
-        totals.upgraded += u64::from(operator::upgrade_all(world)?);
+        totals.upgraded += u64::from(operator::upgrade_all(world, nemesis.has_cost_ids)?);
         operator::check_machines(world)?;
 
         // With fewer voters, a node that is wiped takes the quorum with it.

@@ -149,12 +149,19 @@ pub fn replace_all(world: &mut World) -> Result<(), Violation> {
 }
 
 /// Upgrades each host that needs it in turn, and returns whether any did.
-pub fn upgrade_all(world: &mut World) -> Result<bool, Violation> {
+pub fn upgrade_all(world: &mut World, may_have_lost: bool) -> Result<bool, Violation> {
     let old = Vec::from_iter(
         (0..world.hosts.len()).filter(|&it| world.level_of(it) < FeatureLevel::LATEST),
     );
     for &host in &old {
+        let id_of = |world: &World| world.node(host).map(|node| node.rmp().id());
+        let id = id_of(world);
         upgrade(world, host);
+        world.run_until("starting a node", RECOVERY_LIMIT, |it| id_of(it).is_some())?;
+        // The restart may find rot that the running node had not read, and so cost it its vote.
+        if id_of(world) != id {
+            reunite(world, may_have_lost)?;
+        }
         world.run_until("upgrading a node", RECOVERY_LIMIT, |it| {
             it.is_ready(host) && it.is_whole()
         })?;

@@ -44,6 +44,14 @@ fn seeds_that_once_failed_pass() {
     assert_all_pass(Load::Messages, [3524, 4352, 8250]);
     // A voter's card was replaced by one with an earlier release, after the level had risen.
     assert_all_pass(Load::Messages, [446, 869]);
+    // A wiped node took its dead self for a running namesake, and so said that it was ready.
+    assert_all_pass(Load::Messages, [9137]);
+    // The level rose on the strength of a roster that a new epoch then took back.
+    assert_all_pass(Load::Messages, [9150]);
+    // Listeners refused the only snapshot of a ring that an earlier release had recovered.
+    assert_all_pass(Load::Messages, [12116, 13769]);
+    // In such a ring, members that had replayed a rise did not answer the next roll call.
+    assert_all_pass(Load::Governance, [1642]);
     // A member that the principal could not hear was dropped, and joined again, without end.
     assert_all_pass(Load::Governance, [77]);
     // A wiped node asked only its own former self for the log.

@@ -31,15 +31,24 @@ impl World {
     /// If a new entry raises the level, checks that every host that has been a voter all along has
     /// had that level. Other voters are exempt, since they may have joined after the roll call.
     pub(super) fn check_rise(&self, entry: &Entry) -> Result<(), Violation> {
-        let level = entry.packet().map(|packet| packet.raises_level);
-        let Some(level) = level.filter(|&it| it > FeatureLevel::FIRST) else { return Ok(()) };
+        let Body::Packet { id, packet, .. } = &entry.body else { return Ok(()) };
+        let level = packet.raises_level;
+        if level <= FeatureLevel::FIRST {
+            return Ok(());
+        }
+        let log = self.audit.history.log_through(entry.last(), entry.first);
+        let lists = Vec::from_iter(log.iter().filter_map(|it| match &it.body {
+            Body::List(list) => Some(list),
+            Body::Packet { .. } => None,
+        }));
+        // An earlier release that recovers a ring orders whatever it had received, and that may be
+        // the raise of the ring that it has left behind.
+        if lists.last().is_some_and(|it| it.recovered && !it.is_voter(id.sender.node)) {
+            return Ok(());
+        }
         let name = |host: HostId| &self.hosts[host].setup.node.rmp.name;
         let has_always_voted = |&host: &HostId| {
-            let log = self.audit.history.log_through(entry.last(), entry.first);
-            log.iter().all(|it| match &it.body {
-                Body::List(list) => list.voters.iter().any(|voter| voter.name == *name(host)),
-                Body::Packet { .. } => true,
-            })
+            lists.iter().all(|list| list.voters.iter().any(|voter| voter.name == *name(host)))
         };
         // The log has only names, and a clone shares its original's.
         let has_had_it = |host| {

@@ -148,7 +148,12 @@ impl Rmp {
             return;
         };
         let better = self.levels.better_peer(cx.now, state.rise, position.seq);
-        if better.is_none() && state.rise.level >= self.ring_level() {
+        let is_complete = better.is_none() && state.rise.level >= self.ring_level();
+        // If an earlier release has recovered the ring, its voters may lack a rise that listeners
+        // have replayed. So a listener takes a voter's state in any case, and mends it afterwards
+        // if a peer has a better one.
+        let defers = state.list.is_voter(peer) && !state.list.is_voter(self.me.id);
+        if is_complete || (defers && !wanted) {
             return self.fetcher.receive_snapshot((peer, batch), (state, inline), wanted);
         }
         // The peer runs, or once ran, an earlier release, and lacks part of the state. Ask a peer

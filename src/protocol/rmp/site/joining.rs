@@ -13,9 +13,6 @@ use crate::wire::proto::rmp::frame::Kind;
 // These are multiples of `ring.fail_after`.
 const ASK_EVERY: u32 = 3;
 const WELCOME_LASTS: u32 = 10;
-/// How long after its start a node waits before it takes a member with its name to be running. A
-/// dead member drops out of a working ring sooner than this.
-const NAMESAKE_LASTS: u32 = 5;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Joining {
@@ -42,11 +39,12 @@ impl Rmp {
     }
 
     /// Whether another voter with this node's name is running, and so is not this node's earlier
-    /// id.
+    /// id. Only its Welcome proves that, since a parked ring can go on listing a dead member.
     pub(super) fn is_name_taken(&self, now: Time) -> bool {
-        let has_lasted = now >= self.founding.started + self.patience() * NAMESAKE_LASTS;
-        let is_member = self.namesake().is_some_and(|voter| self.list().in_ring(voter.id));
-        is_member && has_lasted && self.ring_is_alive(now)
+        let is_running = |voter: &Voter| {
+            self.list().in_ring(voter.id) && self.joining.welcomes.contains_key(&voter.id)
+        };
+        self.namesake().is_some_and(is_running) && self.ring_is_alive(now)
     }
 
     /// Whether this node has yet to take over the vote that it had under an earlier id.

@@ -314,6 +314,11 @@ impl Rmp {
         self.log.list()
     }
 
+    /// The list as of the settled mark, which no change of epoch can take back.
+    pub fn settled_list(&self) -> &List {
+        &self.log.settled_state().list
+    }
+
     /// Whom [`Destination::Voters`] stands for.
     pub fn voters(&self) -> impl Iterator<Item = (NodeId, Option<SocketAddr>)> {
         let others = self.list().voters.iter().filter(|voter| voter.id != self.me.id);
