@@ -8,8 +8,8 @@ use std::os::unix::net::UnixStream;
 
 use serde_json::Value;
 
-use crate::support::{Cluster, Node, PATIENCE, Process, Recorder, redy};
-use crate::{AIR, COOLING, ring_of, shed};
+use crate::support::{COOLING, Cluster, Node, PATIENCE, Process, Recorder, redy};
+use crate::{AIR, ring_of, shed};
 
 /// The first `lines` lines of the body, or all if there are fewer.
 fn call(node: &Node, method: &str, route: &str, body: &str, lines: usize) -> Vec<Value> {

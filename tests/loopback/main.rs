@@ -41,17 +41,8 @@ fn await_no_quorum(node: &support::Node) {
     node.wait_for("the loss of the quorum", |status| !status.ring.quorum);
 }
 
-/// A detection unit that clients feed, and a rule for it.
+/// A detection unit that clients feed.
 const AIR: &str = "[detection.air]\n";
-const COOLING: &str = r#"
-[[rule]]
-name = "cooling"
-when = "air > 30"
-until = "air < 28"
-action = "fan"
-value = "on"
-clear_value = "off"
-"#;
 
 /// A settled ring of voters, of which the first `members` make the subsystem `shed`.
 fn shed(size: usize, members: usize, units: &str, rules: &str) -> Cluster {

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use crate::support::{Cluster, Load, Node, Recorder, wait_until};
-use crate::{AIR, COOLING, shed};
+use crate::support::{COOLING, Cluster, Load, Node, Recorder, wait_until};
+use crate::{AIR, shed};
 
 const OLD: &str = "1111111111111111111111111111111111111111111111111111111111111111";
 const NEW: &str = "2222222222222222222222222222222222222222222222222222222222222222";

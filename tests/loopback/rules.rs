@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use crate::support::{Cluster, Node, Output, Process, Recorder, redy, wait_until};
-use crate::{AIR, COOLING, shed};
+use crate::support::{COOLING, Cluster, Node, Output, Process, Recorder, redy, wait_until};
+use crate::{AIR, shed};
 
 #[test]
 fn the_artifact_replaces_the_rules_unless_it_is_broken() {

@@ -1,7 +1,7 @@
 //! A principal dies, freezes or loses its quorum.
 
-use crate::support::Recorder;
-use crate::{AIR, COOLING, await_no_quorum, shed};
+use crate::support::{COOLING, Recorder};
+use crate::{AIR, await_no_quorum, shed};
 
 #[test]
 fn a_replica_finishes_the_order_and_keeps_the_rules_state() {

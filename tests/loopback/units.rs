@@ -6,8 +6,8 @@ use std::net::TcpListener;
 
 use serde_json::{Value, json};
 
-use crate::support::{Process, Recorder, wait_for, wait_until};
-use crate::{AIR, COOLING, shed};
+use crate::support::{COOLING, Process, Recorder, wait_for, wait_until};
+use crate::{AIR, shed};
 
 #[test]
 fn the_trail_leads_from_a_reading_to_its_decision_and_its_action() {

@@ -32,6 +32,17 @@ pub use small_disk::SmallDisk;
 /// How long anything may take: enough that a busy machine passes and only a hang fails.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+/// A rule that switches the unit `fan` by the readings of `air`.
+pub const COOLING: &str = r#"
+[[rule]]
+name = "cooling"
+when = "air > 30"
+until = "air < 28"
+action = "fan"
+value = "on"
+clear_value = "off"
+"#;
+
 /// Waits until `probe` gives a value.
 #[track_caller]
 pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {

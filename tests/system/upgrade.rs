@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use crate::support::{
-    Cli, Cluster, Lab, Load, Node, Process, Recorder, binary, previous_release, wait_until,
+    COOLING, Cli, Cluster, Lab, Load, Node, Process, Recorder, binary, previous_release, wait_until,
 };
 
 const VOTERS: [usize; 3] = [0, 1, 2];
@@ -14,16 +14,6 @@ const NEW_LEVEL: u64 = 2;
 const RETAIN_MIB: usize = 16;
 /// Slow enough that what the load publishes is still retained at the audit.
 const LOAD_PAUSE: Duration = Duration::from_millis(100);
-
-const COOLING: &str = r#"
-[[rule]]
-name = "cooling"
-when = "air > 30"
-until = "air < 28"
-action = "fan"
-value = "on"
-clear_value = "off"
-"#;
 
 /// Three voters and a listener, not yet started.
 fn cluster_of_the_previous_release() -> (Lab, Cluster) {
