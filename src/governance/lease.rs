@@ -55,8 +55,8 @@ impl Lease {
     }
 
     /// Extends the lease, if the ring has just passed a barrier.
-    pub fn follow(&mut self, log: &mut SharedLog, subsystem: &str) {
-        let Some(began) = log.take_lease_barrier() else { return };
+    pub fn follow(&mut self, log: &SharedLog, subsystem: &str) {
+        let Some(began) = log.passed_lease_barrier() else { return };
         let is_rival = |message: Message| {
             matches!(message.event, Event::Principal(_)) && message.subsystem == subsystem
         };

@@ -205,7 +205,7 @@ impl SharedLog {
     /// If a barrier has just passed, the time when it began: the log has all that was committed by
     /// then. Unlike a read, a lease does not wait for the log to settle, but looks at the unsettled
     /// entries too.
-    pub fn take_lease_barrier(&mut self) -> Option<Time> {
+    pub fn passed_lease_barrier(&self) -> Option<Time> {
         self.rmp.passed_barrier().map(|passed| passed.began)
     }
 

@@ -149,11 +149,11 @@ impl Rmp {
         };
         let better = self.levels.better_peer(cx.now, state.rise, position.seq);
         let is_complete = better.is_none() && state.rise.level >= self.ring_level();
-        // If an earlier release has recovered the ring, its voters may lack a rise that listeners
-        // have replayed. So a listener takes a voter's state in any case, and mends it afterwards
-        // if a peer has a better one.
-        let defers = state.list.is_voter(peer) && !state.list.is_voter(self.me.id);
-        if is_complete || (defers && !wanted) {
+        // A listener takes a voter's snapshot even if its feature level is too low, and fetches a
+        // better state later if a peer has one. In a ring that an earlier release has recovered,
+        // there may be no other snapshot to wait for.
+        let is_voter_to_listener = state.list.is_voter(peer) && !state.list.is_voter(self.me.id);
+        if is_complete || (is_voter_to_listener && !wanted) {
             return self.fetcher.receive_snapshot((peer, batch), (state, inline), wanted);
         }
         // The peer runs, or once ran, an earlier release, and lacks part of the state. Ask a peer
